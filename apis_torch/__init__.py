@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from apis_torch.problem.inputs import Input
     from apis_torch.problem.model import Model
     from apis_torch.problem.observations import Observations
-    from apis_torch.problem.tables import read_inputs, read_observations, read_series
+    from apis_torch.reading import read_inputs, read_observations, read_series
     from apis_torch.results.forecast import Forecast
     from apis_torch.results.posterior import Posterior
     from apis_torch.results.predictive import Predictive
@@ -86,9 +86,9 @@ _HOMES = {
     "check_step_size": "smoother.step_check",
     "fit": "fitting.calls",
     "load_controller": "controllers.storage",
-    "read_inputs": "problem.tables",
-    "read_observations": "problem.tables",
-    "read_series": "problem.tables",
+    "read_inputs": "reading",
+    "read_observations": "reading",
+    "read_series": "reading",
     "simulate": "simulation",
     "smooth": "smoother.calls",
     "smooth_many": "smoother.calls",

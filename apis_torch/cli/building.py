@@ -19,7 +19,7 @@ from apis_torch.problem.errors import InputError
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
 from apis_torch.problem.posing import check_arguments
-from apis_torch.problem.tables import read_inputs, read_observations, read_series
+from apis_torch.reading import read_inputs, read_observations, read_series
 from apis_torch.sampling.seeding import seeded
 from apis_torch.simulation import simulate
 

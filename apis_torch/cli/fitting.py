@@ -17,8 +17,8 @@ from apis_torch.fitting.run import FitRun
 from apis_torch.problem.errors import InputError
 from apis_torch.problem.files import write_atomically
 from apis_torch.problem.model import Model
-from apis_torch.problem.tables.export import write_csv
 from apis_torch.results.drawing import Budget
+from apis_torch.tables.export import write_csv
 
 _SMOOTHING = ("dt", "t0", "scheme", "particles", "resample", "seed")
 _BUDGET = ("memory", "keep_paths", "keep_times")

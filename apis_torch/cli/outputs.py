@@ -15,9 +15,9 @@ from omegaconf import OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
 from apis_torch.cli.job import Job
-from apis_torch.problem.tables.export import write_csv
 from apis_torch.results.board import diagnostics, log_posterior, verbatim
 from apis_torch.results.posterior import Posterior
+from apis_torch.tables.export import write_csv
 
 RESULT_FORMAT = 1
 Results = Posterior | Mapping[str, Posterior]

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .errors import InputError
+from ..errors import InputError
+from ..tables.dates import parse_dates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,8 +142,6 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
 def as_dates(dates: Any, what: str = "dates") -> pd.DatetimeIndex:
     """Date objects or text as a `DatetimeIndex` without gaps."""
     import pandas as pd
-
-    from .tables.dates import parse_dates
 
     raw = np.atleast_1d(_as_array(dates, what))
     if all(isinstance(item, str) for item in raw):

@@ -1,11 +1,5 @@
-"""The two errors that the library raises on purpose."""
+"""The errors of `apis_torch.errors`, under the path by which the layers above import them."""
 
+from apis_torch.errors import InputError, SamplingError
 
-class InputError(ValueError):
-    """The model, the data or a setting cannot be used. The message names the cause."""
-
-
-class SamplingError(RuntimeError):
-    """The input was well formed, but no simulated path could explain the data."""
-
-    series = 0  # which one, of several that were smoothed together
+__all__ = ["InputError", "SamplingError"]

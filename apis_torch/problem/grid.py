@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from .calendar import ROUNDING_ULPS, describe_time
-from .errors import InputError
 from .observations import Observations
 
 RELATIVE_SLACK = 1e-9

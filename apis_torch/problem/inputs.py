@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from .calendar import ROUNDING_ULPS, SECONDS, Calendar, Times, as_numbers, as_times, describe_time
-from .errors import InputError
 
 
 class Input:

@@ -10,8 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import InputError
+from ..tables.extraction import extract_series
+from ..tables.options import Options
 from .calendar import Calendar, Times, as_numbers, as_times, check_unit, describe_time
-from .errors import InputError
+from .extracts import series_arguments
 from .inputs import Input, as_input_values, average_over, on_calendar, value_at
 
 
@@ -80,9 +83,15 @@ class Observations:
 
         An index that has a name, or holds dates, counts as a column.
         """
-        from .tables.reading import read_frame
+        return Observations._read(frame, None, Options.of(options))[""]
 
-        return read_frame(frame, options)
+    @staticmethod
+    def _read(source: Any, series: str | None, options: Options) -> dict[str, Observations]:
+        extract, result = extract_series(source, series, options), {}
+        for label, arguments in series_arguments(extract, options).items():
+            result[label] = Observations(**arguments)
+            result[label].time_name = extract.time_name
+        return result
 
     def __len__(self) -> int:
         return len(self.times)

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from . import names
 from .cells import is_missing, is_number, is_text, label
-from .notices import warn
 from .numerals import is_ambiguous, proven_mark, to_number
 
 _USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
@@ -78,6 +77,13 @@ class Table:
             f"{self.source} has no column {name!r} (asked for by {option}=). Its columns are "
             f"{self.listing()}.{hint if self.guessed_encoding else ''}"
         )
+
+    def groups(self, labels: Column | None) -> dict[str, list[int]]:
+        """The rows that carry each label; without labels, all rows under ""."""
+        groups: dict[str, list[int]] = {}
+        for row in range(len(self.lines)):
+            groups.setdefault("" if labels is None else label(labels.cells[row]), []).append(row)
+        return groups
 
     def keep(self, rows: Sequence[int]) -> None:
         """Drop all other rows."""

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from . import names
 from .cells import is_date, is_number, label
 from .dates import month_number, parse_dates, to_duration
-from .notices import warn
 from .table import Column, Table
 
 CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")

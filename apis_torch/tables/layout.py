@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from . import names
 from .cells import Row, is_data, is_missing, is_text, label
-from .notices import warn
 from .text import ALIGNED
 
 

@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from apis_torch.problem.errors import InputError
 from apis_torch.problem.observations import Observations
-from apis_torch.problem.tables import read_inputs, read_observations, read_series, write_csv
+from apis_torch.reading import read_inputs, read_observations, read_series
+from apis_torch.tables.export import write_csv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NAN = math.nan
@@ -323,11 +324,10 @@ def test_exported_text_cannot_become_a_formula(tmp_path):
 def test_numbers_do_not_load_pandas(save):
     code = (
         "import sys, apis_torch\n"
-        "from apis_torch.problem import observations, tables\n"
-        "observations.Observations([0, 1], [None, 2])\n"
-        "tables.read_observations(sys.argv[1])\n"
+        "apis_torch.Observations([0, 1], [None, 2])\n"
+        "apis_torch.read_observations(sys.argv[1])\n"
         "assert 'pandas' not in sys.modules"
     )
     subprocess.run(
-        [sys.executable, "-c", code, save(PLAIN)], check=True, cwd=Path(__file__).parents[1]
+        [sys.executable, "-c", code, save(PLAIN)], check=True, cwd=Path(__file__).parents[2]
     )

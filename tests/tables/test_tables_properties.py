@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from apis_torch.problem.errors import InputError
-from apis_torch.problem.tables import read_observations
+from apis_torch.reading import read_observations
 
 seeded = settings(
     derandomize=True, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck)

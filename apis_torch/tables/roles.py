@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from . import names
 from .cells import is_date, is_number
-from .notices import warn
 from .numerals import is_quantity
 from .table import Column, Table
 from .times import calendar_order, holds_clock

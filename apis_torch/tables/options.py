@@ -1,0 +1,61 @@
+"""The options that all readers share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..errors import InputError
+from .cells import label
+
+
+@dataclass
+class Options:
+    """As `read_observations` describes them."""
+
+    time: Any = None
+    values: Any = None
+    inputs: Any = None
+    time_unit: str | None = None
+    missing: Any = None
+    levels: Any = None
+    day_first: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: Any = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', got {self.decimal!r}.")
+        if self.day_first not in (None, True, False):
+            raise InputError(f"day_first must be True or False, got {self.day_first!r}.")
+        if self.levels is not None and not isinstance(self.levels, Mapping):
+            raise InputError(f"levels must map labels to numbers, got {self.levels!r}.")
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Options:
+        """From keywords, of which a misspelt one is bad input."""
+        known = [field.name for field in fields(cls) if field.name not in without]
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(f"There is no option {unknown[0]!r}; there are {', '.join(known)}.")
+        return cls(**given)
+
+    def input_sources(self) -> dict[str, Any]:
+        """For each input the name of its column, or whatever was given in place of one."""
+        if isinstance(self.inputs, Mapping):
+            return {str(name): source for name, source in self.inputs.items()}
+        return {label(name): label(name) for name in as_list(self.inputs)}
+
+    def columns(self) -> list[Any]:
+        """The names of all columns that were asked for."""
+        inputs = [item for item in self.input_sources().values() if isinstance(item, str)]
+        return [*as_list(self.time), *as_list(self.values), *inputs]
+
+
+def as_list(option: Any) -> list[Any]:
+    """An option that takes nothing, one item or several."""
+    if option is None:
+        return []
+    several = isinstance(option, Iterable) and not isinstance(option, str)
+    return list(option) if several else [option]

@@ -1,5 +1,6 @@
 """How a model's signal becomes a measurement."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import torch
@@ -8,9 +9,12 @@ from torch.distributions import Distribution
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from apis_torch.problem.errors import InputError
+from apis_torch.problem.inputs import OfChannel
 from apis_torch.problem.observations import Observations
 
 from .arguments import NO_INPUTS, Inputs, Values, add_positive, as_tensor, describe, longest
+
+Names = str | Sequence[str]
 
 
 class Likelihood(nn.Module):
@@ -38,17 +42,16 @@ class ScaledLikelihood(Likelihood):
 
     scale: Tensor
 
-    def __init__(self, scale: Values | str | None = None) -> None:
+    def __init__(self, scale: Values | Names | None = None) -> None:
         super().__init__()
         self.scale_given = scale is not None
-        self.scale_input = scale if isinstance(scale, str) else None
+        self.scale_input = _input_names("scale", scale)
         if self.scale_input is None:
             add_positive(self, "scale", 1.0 if scale is None else scale, longest(scale=scale))
 
     def forward(self, signal: Tensor, inputs: Inputs = NO_INPUTS) -> Distribution:
-        return self.law(
-            signal, self.scale if self.scale_input is None else inputs[self.scale_input]
-        )
+        names = self.scale_input
+        return self.law(signal, self.scale if names is None else _gather(names, inputs, signal))
 
     def law(self, location: Tensor, scale: Tensor) -> Distribution:
         raise NotImplementedError
@@ -66,8 +69,8 @@ class Gaussian(ScaledLikelihood):
     """y ~ N(η, scale).
 
     Args:
-        scale: The standard deviation: a number, one per channel, or the name of an input that
-            gives each row its own. By default the model chooses it.
+        scale: The standard deviation: a number, or the name of an input that gives each row its
+            own; or a list of either, one per channel. By default the model chooses it.
     """
 
     link = "identity"
@@ -80,14 +83,15 @@ class StudentT(ScaledLikelihood):
     """y = η + scale · T(df), for data with outliers.
 
     Args:
-        scale: A number, one per channel, or the name of an input. By default the model chooses it.
+        scale: A number or the name of an input, or one per channel. By default the model
+            chooses it.
         df: The degrees of freedom. Fewer give heavier tails.
     """
 
     link = "identity"
     df: Tensor
 
-    def __init__(self, scale: Values | str | None = None, df: float = 4.0) -> None:
+    def __init__(self, scale: Values | Names | None = None, df: float = 4.0) -> None:
         super().__init__(scale)
         add_positive(self, "df", df)
 
@@ -102,8 +106,8 @@ class LogNormal(ScaledLikelihood):
     """log y ~ N(η, scale), for positive data with a relative error.
 
     Args:
-        scale: The standard deviation of log y: a number, one per channel, or the name of an input.
-            By default the model chooses it.
+        scale: The standard deviation of log y: a number or the name of an input, or one per
+            channel. By default the model chooses it.
     """
 
     link = "log"
@@ -153,15 +157,15 @@ class Binomial(Likelihood):
     """y ~ Binomial(trials, logistic η).
 
     Args:
-        trials: A whole number, one per channel, or the name of an input that gives each row's.
+        trials: A whole number, or the name of an input that gives each row's; or one per channel.
     """
 
     link = "logit"
     trials: Tensor
 
-    def __init__(self, trials: Values | str = 1) -> None:
+    def __init__(self, trials: Values | Names = 1) -> None:
         super().__init__()
-        self.trials_input = trials if isinstance(trials, str) else None
+        self.trials_input = _input_names("trials", trials)
         if self.trials_input is None:
             counts = as_tensor("trials", trials)
             if counts.ndim > 1 or (counts < 1).any() or (counts % 1).any():
@@ -169,10 +173,50 @@ class Binomial(Likelihood):
             self.register_buffer("trials", counts)
 
     def forward(self, signal: Tensor, inputs: Inputs = NO_INPUTS) -> Distribution:
-        trials = self.trials if self.trials_input is None else inputs[self.trials_input]
+        names = self.trials_input
+        trials = self.trials if names is None else _gather(names, inputs, signal)
         return distributions.Binomial(trials, logits=signal)
 
     def rough_signal(self, data: Observations) -> Tensor:
-        name = self.trials_input
-        trials = self.trials if name is None else data.input_at_rows(name)[:, None]
+        names = self.trials_input
+        if names is None:
+            return torch.logit((data.values + 0.5) / (self.trials + 1))
+        each = [names] if isinstance(names, str) else _one_per_channel(names, data.values)
+        trials = torch.stack([data.input_at_rows(name) for name in each], 1)
         return torch.logit((data.values + 0.5) / (trials + 1))
+
+
+def _input_names(argument: str, value: Any) -> Names | None:
+    """The input that `value` names, or one for each channel; None if it holds numbers."""
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, Sequence) or not any(isinstance(item, str) for item in value):
+        return None
+    if not all(isinstance(item, str) for item in value):
+        raise InputError(
+            f"{argument} must list only numbers or only names of inputs; got {list(value)}. "
+            "An input may be a constant: inputs={'name': 0.5}."
+        )
+    if len(value) == 1:
+        return value[0]
+    names = list(value)
+    for channel, name in enumerate(value):
+        if value.count(name) == 1:  # then it may be missing wherever its channel is
+            names[channel] = OfChannel(name)
+            names[channel].channel = channel
+    return names
+
+
+def _one_per_channel(names: Sequence[str], signal: Tensor) -> Sequence[str]:
+    if len(names) != signal.shape[-1]:
+        raise InputError(
+            f"The likelihood names {len(names)} inputs ({', '.join(names)}), but there are "
+            f"{signal.shape[-1]} channel(s). Name one input, or one for each channel."
+        )
+    return names
+
+
+def _gather(names: Names, inputs: Inputs, signal: Tensor) -> Tensor:
+    if isinstance(names, str):
+        return inputs[names]
+    return torch.cat([torch.atleast_1d(inputs[n]) for n in _one_per_channel(names, signal)], -1)

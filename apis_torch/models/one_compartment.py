@@ -1,34 +1,54 @@
-"""A drug's concentration after an oral dose."""
+"""A drug's concentration after one dose or many."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Normal
+from torch.nn.functional import pad
+
+from apis_torch.errors import InputError, warn
+from apis_torch.problem.impulses import is_impulse
+from apis_torch.problem.inputs import Input, SingleDose
+from apis_torch.problem.observations import Observations
 
 from .arguments import NO_INPUTS, Inputs, add_positive, add_positive_or_zero, as_values
 from .base import CatalogueModel, safe_log
 from .likelihoods import Likelihood
 
+_EMPTY_DEPOT_STD = 1e-6  # a start that is not known needs a density in every state
+
 
 class OneCompartment(CatalogueModel):
-    """One compartment with first-order absorption of a dose that is taken at time 0.
+    """One compartment with first-order elimination, into which the drug flows at a rate r.
 
-        dC = (dose kₐ kₑ / clearance · exp(−kₐ t) − kₑ C) dt + noise dW
+        dC = kₑ (r / clearance − C) dt + noise dW
 
-    The start holds at `t0`, so pass `t0=0` if the first sample comes after the dose. C is the
-    measurement's mean; under `LogNormal` it is the median, and under `Binomial` the odds. The
-    defaults suit theophylline, in hours, mg/kg and mg/l.
+    | `dose_into` | `dose` is | r |
+    |---|---|---|
+    | None | one oral dose at time 0 | dose kₐ exp(−kₐ t) |
+    | `"depot"` | an input u: oral doses, as impulses | kₐ A, where dA = (u − kₐ A) dt |
+    | `"blood"` | an input u: injections as impulses, or the rate of an infusion | u |
+
+    The start holds at `t0`, so pass `t0=0` if a dose that is no impulse precedes the first row. C
+    is the measurement's mean; under `LogNormal` it is the median, and under `Binomial` the odds.
+    The defaults suit theophylline, in hours, mg/kg and mg/l.
 
     Args:
         absorption: kₐ, the rate at which the dose enters the blood.
         elimination: kₑ, the rate at which the drug leaves it.
         clearance: The volume that is cleared per unit of time.
         noise: The strength of the noise.
-        dose: A number, or the name of an input that holds each subject's dose; not fitted.
+        dose: A number, or the name of an input that holds each subject's doses; not fitted.
+        dose_into: See above. `"depot"` adds A as a second state, which starts empty. `from_data`
+            chooses `"depot"` for impulses, and `"blood"` if a table gave infusions.
         start: The mean of the first concentration.
         start_std: Its standard deviation; 0 for a known start.
         likelihood: By default `Gaussian(0.7)`.
     """
 
-    state_names = ("concentration",)
+    state_names: Sequence[str] = ("concentration",)
     channels = 1
     absorption: Tensor
     elimination: Tensor
@@ -43,12 +63,21 @@ class OneCompartment(CatalogueModel):
         clearance: float = 0.04,
         noise: float = 0.3,
         dose: float | str = 4.5,
+        dose_into: str | None = None,
         start: float = 0.0,
         start_std: float = 0.0,
         likelihood: Likelihood | None = None,
     ) -> None:
         super().__init__()
-        add_positive(self, "absorption", absorption)
+        if dose_into not in (None, "depot", "blood"):
+            raise InputError(f"dose_into must be None, 'depot' or 'blood'; got {dose_into!r}.")
+        if dose_into and not isinstance(dose, str):
+            raise InputError(f"With dose_into, dose must name an input; got dose={dose!r}.")
+        self.dose_into = dose_into
+        if dose_into == "blood":  # nothing is absorbed, so a fit must not estimate it
+            self.register_buffer("absorption", as_values("absorption", absorption))
+        else:
+            add_positive(self, "absorption", absorption)
         add_positive(self, "elimination", elimination)
         add_positive(self, "clearance", clearance)
         add_positive_or_zero(self, "noise", noise)
@@ -57,12 +86,55 @@ class OneCompartment(CatalogueModel):
             self.register_buffer("dose", as_values("dose", dose))
         self._set_start(start, start_std)
         self._set_likelihood(likelihood, default_scale=0.7)
+        if dose_into == "depot":
+            self.state_names = ("concentration", "depot")
+
+    def initial(self) -> Distribution | Tensor:
+        if self.dose_into != "depot":
+            return super().initial()
+        start = pad(self.start, (0, 1))
+        spread = pad(self.start_std, (0, 1), value=_EMPTY_DEPOT_STD)
+        return start if self.known_start else Normal(start, spread)
 
     def drift(self, t: Tensor, x: Tensor, inputs: Inputs = NO_INPUTS) -> Tensor:
-        dose = self.dose if self.dose_input is None else inputs[self.dose_input]
-        absorption = self.absorption
-        absorbed = dose * absorption * torch.exp(-absorption * t.clamp(min=0)) * (t >= 0)
-        return self.elimination * (absorbed / self.clearance - x)
+        name, absorption = self.dose_input, self.absorption
+        if name is None or self.dose_into is None:
+            dose = self.dose if name is None else inputs[SingleDose(name)]
+            absorbed = dose * absorption * torch.exp(-absorption * t.clamp(min=0)) * (t >= 0)
+            return self._change(x, absorbed)
+        if self.dose_into == "blood":
+            return self._change(x, inputs[name])
+        absorbed = absorption * x[..., 1:]
+        return torch.cat([self._change(x[..., :1], absorbed), inputs[name] - absorbed], -1)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return pad(self.noise.expand(1), (0, 1)) if self.dose_into == "depot" else self.noise
 
     def signal(self, t: Tensor, x: Tensor) -> Tensor:
-        return x if self.likelihood.link == "identity" else safe_log(x)
+        return x[..., :1] if self.likelihood.link == "identity" else safe_log(x[..., :1])
+
+    def _change(self, concentration: Tensor, inflow: Tensor) -> Tensor:
+        return self.elimination * (inflow / self.clearance - concentration)
+
+    @classmethod
+    def _complete(cls, series: list[Observations], given: dict[str, Any]) -> dict[str, Any]:
+        doses: dict[str, list[Input]] = {}
+        for data in series:
+            for name, source in data.inputs.items():
+                if isinstance(source, Input) and is_impulse(source):
+                    doses.setdefault(name, []).append(source)
+        dose = given.get("dose", next(iter(doses)) if len(doses) == 1 else None)
+        if not isinstance(dose, str) or dose not in doses:
+            if doses and not isinstance(dose, str):
+                warn(
+                    f"OneCompartment ignores the doses in {', '.join(map(repr, doses))}, and takes "
+                    f"one at time 0. To use them, set dose={next(iter(doses))!r}."
+                )
+            return given
+        infused = any(source._durations.any() for source in doses[dose])
+        if infused and "dose_into" not in given:
+            warn(
+                f"{dose!r} holds infusions, so all its doses are taken to go straight into the "
+                "blood. Confirm that with dose_into='blood', or set dose_into='depot'."
+            )
+        return {"dose": dose, "dose_into": "blood" if infused else "depot", **given}

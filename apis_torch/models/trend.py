@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from apis_torch.errors import InputError, warn
 from apis_torch.problem.calendar import SECONDS
-from apis_torch.problem.errors import InputError
 from apis_torch.problem.observations import Observations
+from apis_torch.tables.names import words
 
 from .arguments import Values, add_positive_or_zero, as_count, as_tensor, as_values, or_default
 from .base import CatalogueModel
@@ -105,14 +106,19 @@ class Trend(CatalogueModel):
             return given  # refused by the caller, which names the channels
         scales = measure(series, given.get("likelihood"))
         calendar = series[0].calendar
-        year = SECONDS["year"] / SECONDS[calendar.unit] if calendar else math.inf
+        year = SECONDS["year"] / SECONDS[calendar.unit] if calendar else _likely_year(series[0])
         # Rows must be close enough to show the shortest wave, and cover two cycles.
         seasonal = scales.span >= 2 * year and scales.spacing <= year / 3.5
+        if seasonal and not calendar and "periods" not in given:
+            warn(
+                "The times look like decimal years, but only dates get a yearly cycle by "
+                "themselves. Set periods=[1] for one, or periods=[] for none."
+            )
         # The trend bends over a time between the spacing of the rows and the whole record.
         bending_time = (scales.reach * scales.span) ** 0.5 / 2
         return scales.complete(
             given,
-            periods=[year] if seasonal else None,
+            periods=[year] if seasonal and calendar else None,
             slope_noise=scales.movement / bending_time**1.5,
             cycle_noise=scales.error / scales.span**0.5,
             start=scales.first,
@@ -120,3 +126,11 @@ class Trend(CatalogueModel):
             slope_std=3 * scales.movement / scales.reach,
             cycle_std=scales.spread,
         )
+
+
+def _likely_year(data: Observations) -> float:
+    """1 if times that are plain numbers seem to count years; otherwise infinity."""
+    if data.time_unit is not None:
+        return 1.0 if data.time_unit == "year" else math.inf
+    named = bool({"year", "years", "yr"} & set(words(data.time_name)))
+    return 1.0 if named or 1500 < data.times[0] <= data.times[-1] < 2500 else math.inf

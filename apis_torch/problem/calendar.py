@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..tables.dates import parse_dates
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ SECONDS = {
     "year": 31_557_600,  # 365.25 days
 }
 ROUNDING_ULPS = 4  # times this many units in the last place apart are the same time
+RELATIVE_SLACK = 1e-9  # and so are times this share of a step apart
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,20 @@ class Calendar:
         origin: The date of time 0, in microseconds since 1970 (UTC if there is a zone).
         unit: The length of one unit of time, a key of `SECONDS`.
         zone: A time zone's name or offset, or None for dates that carry none.
+        nanoseconds: What time 0 has beyond `origin`; None if no date needs nanoseconds.
     """
 
     origin: int
     unit: str = "day"
     zone: str | None = None
+    nanoseconds: int | None = None
 
     @classmethod
     def starting_at(cls, dates: pd.DatetimeIndex, unit: str | None) -> Calendar:
         """The calendar that counts from the earliest of `dates`."""
-        return cls(int(_microseconds(dates).min()), check_unit(unit), _zone_name(dates))
+        (whole, rest), first = _microseconds(dates), dates.argmin()
+        nanoseconds = int(rest[first]) if rest.any() else None
+        return cls(int(whole[first]), check_unit(unit), _zone_name(dates), nanoseconds)
 
     def to_times(self, dates: Any) -> Tensor:
         """Dates as float64 times. Dates without a zone are read in the calendar's."""
@@ -62,18 +67,23 @@ class Calendar:
                 f"The date {index[0]} has a time zone, but the data's dates have none. "
                 "Give both a zone, or neither."
             )
-        return torch.from_numpy((_microseconds(index) - self.origin) / (SECONDS[self.unit] * 1e6))
+        whole, rest = _microseconds(index)
+        elapsed = (whole - self.origin) + (rest - (self.nanoseconds or 0)) / 1000
+        return torch.from_numpy(elapsed / (SECONDS[self.unit] * 1e6))
 
     def to_dates(self, times: Any) -> pd.DatetimeIndex:
         """Times as dates, in the zone that the data came in."""
         import pandas as pd
 
-        elapsed = as_numbers(times, "times").reshape(-1) * (SECONDS[self.unit] * 1e6)
+        code, per_second, origin = "us", 1e6, self.origin
+        if self.nanoseconds is not None:
+            code, per_second, origin = "ns", 1e9, 1000 * origin + self.nanoseconds
+        elapsed = as_numbers(times, "times").reshape(-1) * (SECONDS[self.unit] * per_second)
         # Over centuries float64 blurs microseconds, and midnight would come back as 23:59:59.99.
         blur = 2 * ROUNDING_ULPS * np.spacing(np.abs(elapsed).max(initial=1.0))
         tick = 10 ** max(0, math.ceil(math.log10(blur)))
-        stamps = np.round(elapsed / tick).astype(np.int64) * tick + self.origin
-        dates = pd.DatetimeIndex(stamps.astype("datetime64[us]"))
+        stamps = np.round(elapsed / tick).astype(np.int64) * tick + origin
+        dates = pd.DatetimeIndex(stamps.astype(f"datetime64[{code}]"))
         return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
 
 
@@ -96,7 +106,7 @@ def as_times(
     if isinstance(times, Times):
         return times
     unit = calendar.unit if calendar else check_unit(unit)
-    raw = np.atleast_1d(_as_array(times, what))
+    raw = np.atleast_1d(as_array(times, what))
     if raw.ndim == 2 and raw.shape[1] == 1:
         raw = raw[:, 0]
     if raw.ndim != 1 or not len(raw):
@@ -108,13 +118,15 @@ def as_times(
 
         if not all(isinstance(item, np.timedelta64 | datetime.timedelta) for item in raw):
             raise InputError(f"Only some of the {what} are durations. Use one kind, without gaps.")
-        values = np.array(pd.to_timedelta(raw) / pd.Timedelta(seconds=SECONDS[unit]))
+        exact = pd.to_timedelta(raw)
+        values = np.array(exact / pd.Timedelta(seconds=SECONDS[unit]))
     elif _is_date(first):
-        dates = as_dates(raw, what)
-        calendar = calendar or Calendar.starting_at(dates, unit)
-        values = calendar.to_times(dates).numpy()
+        exact = as_dates(raw, what)
+        calendar = calendar or Calendar.starting_at(exact, unit)
+        values = calendar.to_times(exact).numpy()
     else:
         values = as_numbers(raw, what)
+        exact = raw if raw.dtype.kind in "iu" else None
     if not np.isfinite(values).all():
         row = int(np.argmin(np.isfinite(values)))
         raise InputError(f"Expected finite {what}, got {values[row]} at position {row}.")
@@ -123,12 +135,14 @@ def as_times(
         epsilon = np.float64(torch.finfo(times.dtype).eps)
     largest = float(np.abs(values).max())
     resolution = math.ulp(largest) * max(1.0, float(epsilon) / math.ulp(1.0))
+    if exact is not None:
+        _warn_of_merging(getattr(exact, "asi8", exact), values, resolution, what)
     return Times(torch.from_numpy(values), resolution, calendar, unit if elapsed else None)
 
 
 def as_numbers(values: Any, what: str) -> np.ndarray:
     """A float64 copy, with NaN for None, masked entries and pandas' missing values."""
-    raw = _as_array(values, what)
+    raw = as_array(values, what)
     if raw.dtype.kind in "cmM":
         raise InputError(f"Expected real numbers for {what}, got {raw.dtype}.")
     if raw.dtype.kind == "O" and (pd := sys.modules.get("pandas")):  # else there is no pd.NA
@@ -143,7 +157,7 @@ def as_dates(dates: Any, what: str = "dates") -> pd.DatetimeIndex:
     """Date objects or text as a `DatetimeIndex` without gaps."""
     import pandas as pd
 
-    raw = np.atleast_1d(_as_array(dates, what))
+    raw = np.atleast_1d(as_array(dates, what))
     if all(isinstance(item, str) for item in raw):
         return parse_dates(raw.tolist(), None, lambda position: f"{what}, position {position}")
     try:
@@ -180,7 +194,8 @@ def describe_time(time: float, calendar: Calendar | None) -> str:
     return str(calendar.to_dates([float(time)])[0]).removesuffix(" 00:00:00")
 
 
-def _as_array(values: Any, what: str) -> np.ndarray:
+def as_array(values: Any, what: str) -> np.ndarray:
+    """Any container as a NumPy array of its own dtype."""
     if isinstance(values, Tensor):
         values = values.detach().cpu()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
@@ -190,7 +205,7 @@ def _as_array(values: Any, what: str) -> np.ndarray:
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, list | tuple):
         nested = Tensor | np.ma.MaskedArray
-        values = [_as_array(item, what) if isinstance(item, nested) else item for item in values]
+        values = [as_array(item, what) if isinstance(item, nested) else item for item in values]
     try:
         return np.asarray(values)
     except ValueError:
@@ -207,8 +222,22 @@ def _is_date(item: Any) -> bool:
     return False
 
 
-def _microseconds(dates: pd.DatetimeIndex) -> np.ndarray:
-    return dates.as_unit("us").asi8
+def _warn_of_merging(ticks: np.ndarray, times: np.ndarray, resolution: float, what: str) -> None:
+    first_of_each = np.unique(ticks, return_index=True)[1]
+    merged = np.diff(times[first_of_each]) <= ROUNDING_ULPS * resolution
+    if merged.any():
+        warn(
+            f"{merged.sum()} of the {what} are too close to the one before for float64 to tell "
+            "them apart, and count as the same time. Count from the first time, or take a "
+            "shorter stretch."
+        )
+
+
+def _microseconds(dates: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
+    """Since 1970, and the nanoseconds that are left over."""
+    if dates.unit == "ns":
+        return np.divmod(dates.asi8, 1000)
+    return dates.as_unit("us").asi8, np.zeros(len(dates), dtype=np.int64)
 
 
 def _zone_name(dates: pd.DatetimeIndex) -> str | None:

@@ -11,10 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .calendar import ROUNDING_ULPS, describe_time
+from .calendar import RELATIVE_SLACK, ROUNDING_ULPS, describe_time
 from .observations import Observations
-
-RELATIVE_SLACK = 1e-9
 
 
 @dataclass(frozen=True)
@@ -26,9 +24,10 @@ class Grid:
 
 
 def make_grid(data: Observations, dt: float, t0: Any = None) -> Grid:
-    """Cut each gap between rows into equal steps no longer than `dt`, up to rounding.
+    """Cut each gap between rows and impulses into equal steps no longer than `dt`.
 
-    `dt = math.inf` gives one step per gap. `t0`, a number or a date, defaults to the first row.
+    `dt = math.inf` gives one step per gap. `t0`, a number or a date, defaults to the first row
+    or the first impulse, whichever is earlier.
     """
     dt = _check_dt(dt)
     knots, row_knot, rounding = _knots(data, dt, t0)
@@ -74,8 +73,9 @@ def _check_dt(dt: Any) -> float:
 
 
 def _knots(data: Observations, dt: float, t0: Any) -> tuple[Tensor, Tensor, float]:
-    """The distinct times among t0 and the rows, each row's place in them, and their rounding."""
-    times = data.times
+    """The distinct times of t0, rows and impulses, each row's place in them, and their rounding."""
+    times, order = torch.cat([data.times, data._impulse_times()]).sort(stable=True)
+    is_row = order < len(data)
     rounding = ROUNDING_ULPS * data.time_resolution
     start = first = float(times[0])
     if t0 is not None:
@@ -88,9 +88,10 @@ def _knots(data: Observations, dt: float, t0: Any) -> tuple[Tensor, Tensor, floa
     # A dt beyond every gap, infinity included, must not merge rows that are plainly apart.
     tolerance = rounding + RELATIVE_SLACK * min(dt, float(gaps.max()))
     if start > first + tolerance:
+        what = "row" if is_row[0] else "impulse"
         raise InputError(
-            f"t0={describe_time(start, data.calendar)} lies after the first row, at "
-            f"{describe_time(first, data.calendar)}. Lower t0, or drop the earlier rows."
+            f"t0={describe_time(start, data.calendar)} lies after the first {what}, at "
+            f"{describe_time(first, data.calendar)}. Lower t0, or drop the earlier {what}s."
         )
     apart = gaps > tolerance
     # A run of close times that is wide as a whole is dense sampling, not rounding.
@@ -98,4 +99,4 @@ def _knots(data: Observations, dt: float, t0: Any) -> tuple[Tensor, Tensor, floa
     widths = gaps.new_zeros(len(gaps) + 1).index_add_(0, run, gaps.masked_fill(apart, 0.0))
     apart |= (widths[run] > 2 * tolerance) & (gaps > 0)
     knots = torch.cat([times.new_tensor([start if apart[0] else first]), times[apart]])
-    return knots, apart.cumsum(0), rounding
+    return knots, apart.cumsum(0)[is_row], rounding

@@ -3,36 +3,44 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .calendar import ROUNDING_ULPS, SECONDS, Calendar, Times, as_numbers, as_times, describe_time
 
 
 class Input:
-    """A covariate with its own times, such as a stimulus or an infusion rate.
+    """A covariate with its own times, such as a stimulus, an infusion rate or a list of doses.
 
-    It is defined from its first time to its last, and is never extrapolated.
+    One that is held or linear is defined from its first time to its last, and is never
+    extrapolated. Impulses are zero at all other times.
 
     Args:
         times: Numbers in the data's time units, dates or durations; `(K,)`, in any order.
         values: `(K,)`, NaN where unknown.
         interpolation: `"hold"` keeps each value until the next time; `"linear"` joins them.
+            With `"impulse"` the values are amounts, and their times become grid points. `drift`
+            gets amount / step in the step that begins there, so a row at that time comes before
+            the impulse; `observation` gets the amount itself. Amounts at one time add up.
 
     Attributes:
         times: float64 `(K,)`, sorted.
         values: float64 `(K,)`.
 
     Example:
-        >>> pulse = Input([0.0, 1.0, 1.001, 5.0], [0.0, 1000.0, 0.0, 0.0])
+        >>> ramp = Input([0.0, 5.0], [0.0, 1.0], "linear")
+        >>> doses = Input([0.0, 12.0], [100.0, 50.0], "impulse")
     """
 
     def __init__(self, times: Any, values: Any, interpolation: str = "hold") -> None:
-        if interpolation not in ("hold", "linear"):
-            raise InputError(f"interpolation must be 'hold' or 'linear', got {interpolation!r}.")
+        if interpolation not in ("hold", "linear", "impulse"):
+            raise InputError(
+                f"interpolation must be 'hold', 'linear' or 'impulse', got {interpolation!r}."
+            )
         knots, self._resolution, self.calendar, self._unit = as_times(times, "an input's times")
         levels = torch.atleast_1d(as_input_values(values, "an input's values"))
         if levels.shape != knots.shape:
@@ -40,13 +48,45 @@ class Input:
                 f"An input needs one value for each of its {len(knots)} times, "
                 f"got shape {tuple(levels.shape)}."
             )
+        if interpolation == "impulse" and levels.isnan().any():
+            when = describe_time(float(knots[levels.isnan()][0]), self.calendar)
+            raise InputError(f"The impulse at time {when} has no amount. Use 0 if none is given.")
         self.times, order = knots.sort(stable=True)
         self.values = levels[order]
         self.interpolation = interpolation
+        self._durations = torch.zeros_like(self.times)  # of impulses that are infusions
 
     def __repr__(self) -> str:
         start, end = (describe_time(float(self.times[i]), self.calendar) for i in (0, -1))
         return f"Input({len(self.times)} values from {start} to {end}, {self.interpolation})"
+
+    def _to_state(self) -> dict[str, Any]:
+        return {
+            "times": self.times,
+            "resolution": self._resolution,
+            "values": self.values,
+            "interpolation": self.interpolation,
+        } | ({"durations": self._durations} if self._durations.any() else {})
+
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any], calendar: Calendar | None) -> Input:
+        times = Times(state["times"].cpu(), state["resolution"], calendar)
+        source = cls(times, state["values"], state["interpolation"])
+        source._durations = state.get("durations", source._durations).cpu()
+        return source
+
+
+class SingleDose(str):
+    """An input's name, from a model that takes it for one dose at time 0.
+
+    An impulse at that time then arrives as a constant, and any other is refused.
+    """
+
+
+class OfChannel(str):
+    """An input's name, from a likelihood that needs it only in rows that observe `channel`."""
+
+    channel = 0
 
 
 def as_input_values(values: Any, what: str) -> Tensor:
@@ -61,6 +101,7 @@ def on_calendar(
     source: Input, name: str, calendar: Calendar | None, unit: str | None = None
 ) -> Input:
     """A copy of `source` whose times count as the data's do."""
+    scale = 1.0
     if source._unit is not None:
         if calendar is not None or unit is None:
             kind = "dates. Use one kind" if calendar else "numbers. Say of what with time_unit="
@@ -76,7 +117,10 @@ def on_calendar(
     else:
         dates = source.calendar.to_dates(source.times)
         times = as_times(dates, f"the times of input {name!r}", calendar=calendar)
-    return Input(times, source.values, source.interpolation)
+        scale = SECONDS[source.calendar.unit] / SECONDS[calendar.unit]
+    moved = Input(times, source.values, source.interpolation)
+    moved._durations = source._durations * scale
+    return moved
 
 
 def value_at(source: Input, name: str, times: Tensor, resolution: float) -> Tensor:
@@ -92,6 +136,8 @@ def average_over(source: Input, name: str, grid: Tensor, resolution: float) -> T
     if len(grid) < 2:
         return grid.new_zeros(0)
     tolerance = _check_cover(source, name, grid, resolution)
+    if source.interpolation == "hold":
+        _warn_of_unused(source, name, grid)
     # Cut at every knot and grid point: on each piece the midpoint rule is exact, and short
     # sums avoid the cancellation of differencing one long integral.
     inside = source.times[(source.times > grid[0]) & (source.times < grid[-1])]
@@ -112,6 +158,25 @@ def average_over(source: Input, name: str, grid: Tensor, resolution: float) -> T
         )
     shares = heights.nan_to_num() * (known_widths / known[step])
     return torch.zeros_like(known).index_add_(0, step, shares)
+
+
+def _warn_of_unused(source: Input, name: str, grid: Tensor) -> None:
+    """Of values at one time only the last is held. The others matter unless they repeat one."""
+    times, values = source.times, source.values
+    following = values[torch.searchsorted(times, times, right=True) - 1]
+    preceding = torch.cat([values.new_full((1,), math.nan), values])[
+        torch.searchsorted(times, times)
+    ]
+    unused = (values != following) & (values != preceding) & ~values.isnan()
+    unused &= (times >= grid[0]) & (times < grid[-1])
+    if unused.any():
+        when = describe_time(float(times[unused][0]), source.calendar)
+        warn(
+            f"The input {name!r} is both {values[unused][0]:g} and {following[unused][0]:g} at "
+            f"time {when}, and only the last acts on the states. If these are amounts, such as "
+            "doses, give them as apis.Input(times, amounts, 'impulse'). Otherwise give each time "
+            "one value."
+        )
 
 
 def _evaluate(source: Input, piece: Tensor, times: Tensor) -> Tensor:

@@ -10,12 +10,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..tables.extraction import extract_series
 from ..tables.options import Options
-from .calendar import Calendar, Times, as_numbers, as_times, check_unit, describe_time
+from . import impulses
+from .calendar import Calendar, Times, as_times, check_unit, describe_time
+from .channels import as_censored, as_values, channel_names, name_of
 from .extracts import series_arguments
-from .inputs import Input, as_input_values, average_over, on_calendar, value_at
+from .inputs import (
+    Input,
+    OfChannel,
+    SingleDose,
+    as_input_values,
+    average_over,
+    on_calendar,
+    value_at,
+)
 
 
 class Observations:
@@ -30,10 +40,13 @@ class Observations:
         time_unit: What one unit of time is when `times` are dates or durations: `"second"`,
             `"minute"`, `"hour"`, `"day"` (the default), `"week"` or `"year"`.
             Dates count from the earliest.
+        censored: Shaped like `values`: -1 where the value is an upper limit ("<0.5"), 1 where it
+            is a lower limit (">10"), and 0 for a measurement.
 
     Attributes:
         times: float64 `(J,)`.
         values: float64 `(J, d)`, NaN where missing.
+        censored: int8 `(J, d)`, 0 where a value is missing; None if no value is a limit.
         names: The labels of the channels.
         inputs: The covariates, by name.
         time_unit: What one unit of `times` is, or None if that is not known.
@@ -52,6 +65,7 @@ class Observations:
         names: Sequence[str] | None = None,
         inputs: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
+        censored: Any = None,
     ) -> None:
         unsorted, self.time_resolution, self.calendar, unit = as_times(
             times, "times", unit=time_unit
@@ -59,9 +73,11 @@ class Observations:
         unit = self.calendar.unit if self.calendar else unit or time_unit
         self.time_unit = None if unit is None else check_unit(unit)
         self.times, order = unsorted.sort(stable=True)
-        self.values = _as_values(values, len(order))[order]
-        self.names = _channel_names(names, values, self.values.shape[1])
-        self.time_name = _label(times) or "time"
+        table = as_values(values, len(order))
+        flags = as_censored(censored, table)
+        self.values, self.censored = table[order], None if flags is None else flags[order]
+        self.names = channel_names(names, values, self.values.shape[1])
+        self.time_name = name_of(times) or "time"
         if self.values.isinf().any():
             row, channel = self.values.isinf().nonzero()[0].tolist()
             raise InputError(
@@ -76,6 +92,7 @@ class Observations:
         }
         # For a forecast: the (time, value) that each per-row input holds before the first row.
         self._held_before: dict[str, tuple[float, float]] = {}
+        self._past_until = -math.inf  # and the time before which impulses have already acted
 
     @staticmethod
     def from_dataframe(frame: Any, **options: Any) -> Observations:
@@ -104,6 +121,8 @@ class Observations:
         parts.append(f"values: {', '.join(self.names)}")
         if missing := int(self.values.isnan().sum()):
             parts.append(f"{missing} missing")
+        if self.censored is not None:
+            parts.append(f"{int(self.censored.count_nonzero())} censored")
         if self.inputs:
             parts.append(f"inputs: {', '.join(self.inputs)}")
         return f"Observations({'; '.join(parts)})"
@@ -112,15 +131,20 @@ class Observations:
         """Each row's own value of an input, float64 `(J,)`.
 
         A row that observes nothing needs none: if its value is unknown it gets another row's,
-        so that the model is never handed NaN.
+        so that the model is never handed NaN. Impulses give the amount at the row's time, or 0.
         """
         source = self._input(name)
         if isinstance(source, float):
             return torch.full_like(self.times, source)
         if isinstance(source, Input):
+            if impulses.is_impulse(source):
+                return impulses.amounts_at(source, self.times)
             source = value_at(source, name, self.times, self.time_resolution)
-        unknown = source.isnan()
-        needed = unknown if unknown.all() else unknown & ~self.values.isnan().all(1)
+        unknown, seen = source.isnan(), ~self.values.isnan()
+        relevant = seen[:, name.channel : name.channel + 1] if isinstance(name, OfChannel) else seen
+        if unknown.all() and seen.any() and not relevant.any():
+            return torch.ones_like(source)
+        needed = unknown if unknown.all() else unknown & relevant.any(1)
         if needed.any():
             raise InputError(
                 f"The input {name!r} is missing at time {self._when(int(needed.nonzero()[0]))}, "
@@ -135,7 +159,16 @@ class Observations:
         if isinstance(source, Tensor):
             # A column that never changes, such as a dose, also holds before the first row.
             constant = name not in self._held_before and bool((source == source[0]).all())
+            if isinstance(name, SingleDose) and not constant and name not in self._held_before:
+                warn(
+                    f"The model takes {name!r} for one dose at time 0, but it changes from row to "
+                    "row. Give repeated doses as apis.Input(times, amounts, 'impulse')."
+                )
             source = float(source[0]) if constant else self._held(name, source)
+        elif isinstance(source, Input) and impulses.is_impulse(source):
+            if not isinstance(name, SingleDose):
+                return impulses.rates_over(source, grid)
+            source = impulses.single_dose(source, name)
         if isinstance(source, float):
             return grid.new_full((len(grid) - 1,), source)
         return average_over(source, name, grid, self.time_resolution)
@@ -144,7 +177,8 @@ class Observations:
         """Empty rows at later `times`, for a forecast.
 
         Numbers and `Input` objects carry over. Per-row inputs must be given again in `inputs`;
-        until the first new row they hold the last old row's value.
+        until the first new row they hold the last old row's value. Impulses in `inputs` replace
+        those after the last row, and those at its time if they name it.
         """
         later = self._on_axis(times, "forecast times")
         if later.values.min() < self.times[-1] - self.time_resolution - later.resolution:
@@ -162,6 +196,12 @@ class Observations:
         )
         future.time_name = self.time_name
         end = float(self.times[-1])
+        future._past_until = min(end, float(future.times[0]))
+        for name, given in ({} if inputs is None else inputs).items():
+            if impulses.is_impulse(given):
+                new = self._as_impulses(name, given)
+                whole = impulses.rescheduled(self.inputs.get(name), new, name, end)
+                future.inputs[name] = future._as_impulses(name, whole)
         for name, source in self.inputs.items():
             if isinstance(source, Tensor):
                 future._held_before[name] = (end, float(self._held(name, source).values[-1]))
@@ -172,14 +212,7 @@ class Observations:
     def to_state(self) -> dict[str, Any]:
         """Everything, in types that `torch.load(weights_only=True)` accepts."""
         inputs = {
-            name: {
-                "times": source.times,
-                "resolution": source._resolution,
-                "values": source.values,
-                "interpolation": source.interpolation,
-            }
-            if isinstance(source, Input)
-            else source
+            name: source._to_state() if isinstance(source, Input) else source
             for name, source in self.inputs.items()
         }
         return {
@@ -187,36 +220,34 @@ class Observations:
             "resolution": self.time_resolution,
             "calendar": dataclasses.asdict(self.calendar) if self.calendar else None,
             "values": self.values,
+            "censored": self.censored,
             "names": list(self.names),
             "time_name": self.time_name,
             "time_unit": self.time_unit,
             "inputs": inputs,
             "held_before": dict(self._held_before),
+            "past_until": self._past_until,
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Observations:
         """The inverse of `to_state`."""
         calendar = Calendar(**state["calendar"]) if state["calendar"] else None
-
-        def times(item: Mapping[str, Any]) -> Times:
-            return Times(item["times"].cpu(), item["resolution"], calendar)
-
         inputs = {
-            name: Input(times(item), item["values"], item["interpolation"])
-            if isinstance(item, Mapping)
-            else item
+            name: Input._from_state(item, calendar) if isinstance(item, Mapping) else item
             for name, item in state["inputs"].items()
         }
         data = cls(
-            times(state),
+            Times(state["times"].cpu(), state["resolution"], calendar),
             state["values"],
             names=state["names"],
             inputs=inputs,
             time_unit=state["time_unit"],
+            censored=state.get("censored"),
         )
         data.time_name = state["time_name"]
         data._held_before = dict(state["held_before"])
+        data._past_until = state.get("past_until", -math.inf)
         return data
 
     def _on_axis(self, times: Any, what: str) -> Times:
@@ -230,6 +261,13 @@ class Observations:
                 "Say of what with time_unit=."
             )
         return given
+
+    def _impulse_times(self) -> Tensor:
+        """Those that the grid needs: all from the past's end to just before the last row."""
+        sources = [item for item in self.inputs.values() if isinstance(item, Input)]
+        edges = [impulses.edges(item) for item in sources if impulses.is_impulse(item)]
+        times = torch.cat([self.times[:0], *edges])
+        return times[(times >= self._past_until) & (times < self.times[-1])]
 
     def _when(self, row: int) -> str:
         return describe_time(float(self.times[row]), self.calendar)
@@ -251,6 +289,8 @@ class Observations:
 
     def _as_input(self, name: str, source: Any, order: Tensor) -> float | Tensor | Input:
         if isinstance(source, Input):
+            if impulses.is_impulse(source):
+                return self._as_impulses(name, source)
             return on_calendar(source, name, self.calendar, self.time_unit)
         try:
             values = as_input_values(source, f"the input {name!r}")
@@ -268,6 +308,10 @@ class Observations:
             )
         return values[order]
 
+    def _as_impulses(self, name: str, source: Input) -> Input:
+        source = on_calendar(source, name, self.calendar, self.time_unit)
+        return impulses.snapped(source, self.times, self.time_resolution)
+
     def _held(self, name: str, values: Tensor) -> Input:
         """A per-row input as a function of time. Of rows at one time, the last known holds."""
         times = self.times
@@ -276,30 +320,3 @@ class Observations:
             times, values = torch.cat([before[:1], times]), torch.cat([before[1:], values])
         keep = ~(values.isnan() & torch.isin(times, times[~values.isnan()]))
         return Input(Times(times[keep], self.time_resolution, self.calendar), values[keep])
-
-
-def _as_values(values: Any, rows: int) -> Tensor:
-    table = torch.atleast_1d(torch.from_numpy(as_numbers(values, "values")))
-    if table.ndim > 2 or len(table) != rows or not table.numel():
-        hint = " Time is the first axis: transpose them." if table.shape[1:] == (rows,) else ""
-        raise InputError(
-            f"Expected values of shape ({rows},) or ({rows}, d), one row for each time; "
-            f"got {tuple(table.shape)}.{hint}"
-        )
-    return table.reshape(rows, -1)
-
-
-def _label(column: Any) -> str | None:
-    name = getattr(column, "name", None)
-    return name if isinstance(name, str) else None
-
-
-def _channel_names(names: Sequence[str] | None, values: Any, count: int) -> tuple[str, ...]:
-    if names is None:
-        names = getattr(values, "columns", None)
-    if names is None:
-        return (_label(values) or "y",) if count == 1 else tuple(f"y{i}" for i in range(count))
-    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(labels) != count or len(set(labels)) != count:
-        raise InputError(f"Expected {count} different names, one per channel; got {list(labels)}.")
-    return labels

@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from ..errors import InputError
 
 if TYPE_CHECKING:
@@ -37,6 +39,7 @@ _CLOCK = re.compile(
 _DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
 _FILLER = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\b(of|at|de)\b")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?(z)?)?")
+_NANOSECONDS = re.compile(r"(:\d\d[.,]\d{6})(\d+)")
 
 
 class _Date(NamedTuple):
@@ -74,13 +77,20 @@ def to_duration(text: str) -> dt.timedelta | None:
     return None if zone else clock
 
 
+def split_nanoseconds(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The texts down to the microsecond, where Python's times end, and what is left of each."""
+    found = map(_NANOSECONDS.search, texts)
+    rest = [round(1000 * float(f"0.{match[2]}")) if match else 0 for match in found]
+    return [_NANOSECONDS.sub(r"\1", text) for text in texts], np.array(rest, "timedelta64[ns]")
+
+
 def parse_dates(
     texts: Sequence[str], day_first: bool | None, where: Callable[[int], str]
 ) -> pd.DatetimeIndex:
     """Read a column of dates. `where(i)` names cell i in an error."""
     import pandas as pd
 
-    parts = []
+    parts, (texts, nanoseconds) = [], split_nanoseconds(texts)
     for i, text in enumerate(texts):
         if (part := _split(text)) is None:
             raise InputError(
@@ -107,7 +117,8 @@ def parse_dates(
         except (ValueError, OverflowError):
             order = f" with day_first={day_first}" if part.unordered else ""
             raise InputError(f"{where(i)}: {texts[i]!r} is not a valid date{order}.") from None
-    return pd.to_datetime(dates, utc=len({part.zone for part in parts}) > 1)
+    index = pd.to_datetime(dates, utc=len({part.zone for part in parts}) > 1)
+    return index + nanoseconds if nanoseconds.any() else index
 
 
 def _settle_order(parts: list[_Date], texts: Sequence[str], where: Callable[[int], str]) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, warn
 from . import names
 from .cells import is_date, is_number, label
-from .dates import month_number, parse_dates, to_duration
+from .dates import month_number, parse_dates, split_nanoseconds, to_duration
 from .table import Column, Table
 
 CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
@@ -63,13 +63,16 @@ def _dates(table: Table, column: Column, texts: list[str], day_first: bool | Non
 
 
 def _durations(table: Table, column: Column, groups: list[list[int]]) -> np.ndarray:
-    found = [_duration(cell) for cell in column.cells]
+    texts, nanoseconds = split_nanoseconds([_as_text(cell) for cell in column.cells])
+    pairs = zip(column.cells, texts, strict=True)
+    found = [cell if isinstance(cell, dt.timedelta) else to_duration(text) for cell, text in pairs]
     if None in found:
         row = found.index(None)
         raise InputError(
             f"{table.where(column, row)}: expected a time like 14:30:00, got {column.cells[row]!r}."
         )
     spans = np.array(found, dtype="timedelta64[us]")
+    spans = spans + nanoseconds if nanoseconds.any() else spans
     hours = spans / np.timedelta64(1, "h")
     for rows in groups:
         drops = np.diff(hours[rows]) < -12
@@ -100,6 +103,8 @@ def _numbers_or_dates(table: Table, column: Column) -> Any:
             f"{dates[0].astype('datetime64[D]')}. To keep the numbers, call the column 'time'."
         )
         return dates
+    if 2**53 < numbers.max() < 2**63 and all(text.isdecimal() for text in texts):
+        return np.array([int(text) for text in texts])  # so that lost digits can be noticed
     return numbers
 
 
@@ -132,7 +137,7 @@ def _combine(table: Table, columns: list[Column], day_first: bool | None) -> Any
         months = Column(columns[1].name, [month_number(label(c)) or c for c in columns[1].cells])
         parts = [years, *(table.numbers(c, is_time=True) for c in [months, *columns[2:]])]
         parts += [np.full(len(years), default) for default in (0, 1, 1, 0, 0, 0)[len(parts) :]]
-        template = "{:g}-{:g}-{:g} {:g}:{:02g}:{:09.6f}"
+        template = "{:g}-{:g}-{:g} {:g}:{:02g}:{:012.9f}"
         texts = [template.format(*row) for row in zip(*parts, strict=True)]
     return _dates(table, columns[0], texts, None)
 

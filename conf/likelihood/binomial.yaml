@@ -1,4 +1,4 @@
 # y ~ Binomial(trials, logistic(signal)).
 _target_: apis_torch.models.Binomial
 _convert_: all
-trials: 1  # a whole number, one for each column, or the name of an input
+trials: 1  # a whole number or the name of an input, or one for each column

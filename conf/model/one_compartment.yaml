@@ -1,5 +1,5 @@
 # @package _global_
-# A drug's concentration after an oral dose at time 0.
+# A drug's concentration after one dose or many.
 defaults:
   - /likelihood: gaussian
   - _self_
@@ -12,7 +12,8 @@ model:
   elimination: 0.086
   clearance: 0.04
   noise: 0.3
-  dose: 4.5  # a number, or the name of an input
+  dose: 4.5  # a number, or the name of an input, such as AMT
+  dose_into: null  # depot or blood, for repeated doses; null: chosen from the data
   start: 0.0
   start_std: 0.0  # 0: a known start
   likelihood: ${likelihood}

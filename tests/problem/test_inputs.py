@@ -45,7 +45,15 @@ def test_row_values_are_sorted_with_the_rows_and_held():
 def test_repeated_times_keep_their_own_values():
     data = with_input([1, 2, 3], times=[0, 0, 1])
     assert data.input_at_rows("u").tolist() == [1, 2, 3]
-    assert over(data, [0, 1]).tolist() == [2]
+    with pytest.warns(UserWarning, match="'u' is both 1 and 2 at time 0.*impulse"):
+        assert over(data, [0, 1]).tolist() == [2]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("interpolation", ["hold", "linear"])
+def test_a_jump_written_as_two_values_at_one_time_loses_nothing(interpolation):
+    jump = Input([0, 1, 1, 2], [3, 3, 5, 5], interpolation)
+    assert over(with_input(jump), [0, 1, 2]).tolist() == [3, 5]
 
 
 @pytest.mark.parametrize("source", [4, [4, 4, 4]])

@@ -105,3 +105,54 @@ def test_state_survives_a_safe_load():
         [1, 2, 3],
         [0, 2, 4],
     ]
+
+
+def test_limits_are_sorted_with_the_rows_and_cleared_where_nothing_was_measured():
+    data = Observations([2, 1, 0], [[1, 2], [None, 4], [5, 6]], censored=[[-1, 0], [1, 1], [0, 0]])
+    assert data.censored.dtype == torch.int8
+    assert data.censored.tolist() == [[0, 0], [0, 1], [-1, 0]]
+    assert repr(data).endswith("1 missing; 2 censored)")
+    assert Observations([0, 1], [None, 1], censored=[None, 0]).censored is None
+    assert data.extended([3]).censored is None
+
+
+def test_limits_are_saved_and_a_state_without_them_opens():
+    state = Observations([0, 1], [1, 2], censored=[0, -1]).to_state()
+    assert Observations.from_state(state).censored.tolist() == [[0], [-1]]
+    del state["censored"], state["past_until"]
+    assert Observations.from_state(state).censored is None
+
+
+@pytest.mark.parametrize(
+    ("censored", "message"),
+    [
+        ([0, 2], "got 2 at position 1"),
+        ([None, 0], "got nan at position 0"),
+        ([True, False], "does not say which"),
+        ([[0, 1]], r"shape of the values, \(2, 1\)"),
+        (["<", ""], "numbers for censored"),
+    ],
+)
+def test_bad_limits_are_refused(censored, message):
+    with pytest.raises(InputError, match=message):
+        Observations([0, 1], [1, 2], censored=censored)
+
+
+NANO = [f"2024-01-01 10:00:00.000000{digits}" for digits in ("998", "999")]
+NANO += ["2024-01-01 10:00:00.000001005"]
+
+
+@pytest.mark.parametrize(
+    "dates", [NANO, np.array(NANO, "datetime64[ns]"), pd.DatetimeIndex(NANO, tz="Asia/Tokyo")]
+)
+def test_nanoseconds_are_kept(dates):
+    data = Observations(dates, [1, 2, 3], time_unit="second")
+    assert data.times.tolist() == pytest.approx([0, 1e-9, 7e-9], rel=1e-12, abs=0)
+    calendar = Observations.from_state(data.to_state()).calendar
+    assert calendar.to_dates(data.times).equals(pd.DatetimeIndex(dates))
+
+
+@pytest.mark.parametrize("times", [["2000-01-01", *NANO[:2]], 17 * 10**17 + np.arange(3)])
+def test_times_that_float64_cannot_tell_apart_draw_a_warning(times):
+    with pytest.warns(UserWarning, match="count as the same time"):
+        Observations(times, [1, 2, 3])

@@ -1,0 +1,104 @@
+"""Inputs that are amounts given at instants, such as doses."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .calendar import RELATIVE_SLACK, ROUNDING_ULPS, Times, describe_time
+from .inputs import Input
+
+
+def is_impulse(source: object) -> bool:
+    """Whether this is an `Input` of amounts."""
+    return isinstance(source, Input) and source.interpolation == "impulse"
+
+
+def spread_impulses(times: Times, amounts: Tensor, durations: Tensor) -> Input:
+    """Amounts of which each is given evenly over its duration, as an infusion is, or at once."""
+    source = Input(times, amounts, "impulse")
+    source._durations = durations[times.values.argsort(stable=True)]
+    return source
+
+
+def snapped(source: Input, rows: Tensor, resolution: float) -> Input:
+    """With the times that only rounding tells from a row's moved onto it.
+
+    Whether a row comes before an impulse is then an exact comparison, whatever the grid.
+    """
+    nearest = rows[torch.bucketize(source.times, (rows[1:] + rows[:-1]) / 2)]
+    gaps = rows.diff(prepend=source.times[:1].minimum(rows[:1]))
+    tolerance = ROUNDING_ULPS * max(resolution, source._resolution) + RELATIVE_SLACK * gaps.max()
+    times = torch.where((source.times - nearest).abs() <= tolerance, nearest, source.times)
+    return _like(source, times, source.values, source._durations)
+
+
+def edges(source: Input) -> Tensor:
+    """The times at which an amount is given, or an infusion ends."""
+    given = source.values != 0
+    return torch.cat([source.times[given], (source.times + source._durations)[given]])
+
+
+def amounts_at(source: Input, times: Tensor) -> Tensor:
+    """The total that is given at each of the sorted `times`."""
+    distinct, place = times.unique(return_inverse=True)
+    on_time = torch.isin(source.times, distinct)
+    index = torch.searchsorted(distinct, source.times[on_time])
+    return torch.zeros_like(distinct).index_add_(0, index, source.values[on_time])[place]
+
+
+def rates_over(source: Input, grid: Tensor) -> Tensor:
+    """The amount that is given within each step of `grid`, divided by the step."""
+    if len(grid) < 2:
+        return grid.new_zeros(0)
+    ends = source.times + source._durations
+    at_once = (ends == source.times) & (source.times >= grid[0]) & (source.times < grid[-1])
+    step = torch.searchsorted(grid, source.times[at_once], right=True) - 1
+    amounts = grid.new_zeros(len(grid) - 1).index_add_(0, step, source.values[at_once])
+    points, slow = grid.numpy(), ends > source.times
+    for start, end, amount in torch.stack([source.times, ends, source.values], 1)[slow].tolist():
+        first, last = np.searchsorted(points, [start, end], "right")
+        near = slice(max(first - 1, 0), last)
+        overlaps = grid[1:][near].clamp(start, end) - grid[:-1][near].clamp(start, end)
+        amounts[near] += amount * overlaps / (end - start)
+    return amounts / grid.diff()
+
+
+def single_dose(source: Input, name: str) -> float:
+    """The amount, for a model that knows only one dose, at time 0."""
+    if edges(source).any():
+        raise InputError(
+            f"The input {name!r} holds doses other than a single one at time 0. Build the model "
+            "with dose_into='depot' for oral doses or dose_into='blood' for injections and "
+            "infusions, or with from_data, which chooses."
+        )
+    return float(source.values.sum())
+
+
+def rescheduled(old: object, new: Input, name: str, end: float) -> Input:
+    """`new` from `end` on, after the past of `old`. What `old` gives at `end` stays by default."""
+    before = old if isinstance(old, Input) and is_impulse(old) else Input([end], [0.0], "impulse")
+    past = new.times[(new.times < end) & (new.values != 0)]
+    differs = ~torch.isclose(amounts_at(new, past), amounts_at(before, past))
+    if differs.any():
+        when = describe_time(float(past[differs][0]), new.calendar)
+        raise InputError(
+            f"The input {name!r} has an impulse at {when}, before the last row, that the data did "
+            "not have. A forecast cannot change the past: smooth again with it."
+        )
+    kept = before.times < end if (new.times == end).any() else before.times <= end
+    added = new.times >= end
+    if not (kept.any() or added.any()):
+        return new
+    return _like(
+        new,
+        torch.cat([before.times[kept], new.times[added]]),
+        torch.cat([before.values[kept], new.values[added]]),
+        torch.cat([before._durations[kept], new._durations[added]]),
+    )
+
+
+def _like(source: Input, times: Tensor, amounts: Tensor, durations: Tensor) -> Input:
+    return spread_impulses(Times(times, source._resolution, source.calendar), amounts, durations)

@@ -31,15 +31,18 @@ def read_observations(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    censored: str | Sequence[str | None] | None = None,
+    period: str | None = None,
 ) -> Observations:
-    """Read one series from CSV, TSV, aligned text, xlsx or Parquet.
+    """Read one series from a table: text, xlsx, Parquet, NumPy, MATLAB or NetCDF, zipped or not.
 
     Column names match in any case. What the file leaves ambiguous raises `InputError`, which
-    names the option that settles it.
+    names the option that settles it. In NONMEM's layout, doses become an input of impulses.
 
     Args:
         path: The file, by name or open.
-        time: The column of times; or a date and a clock column; or year, month, day columns.
+        time: The column of times; or a date and a clock column; or year, month, day columns; or
+            a year and a week.
         values: The measured columns, in the order of the model's channels.
         inputs: Columns of covariates; or a mapping of the model's name for each input to a
             column, a number or an `Input`.
@@ -51,10 +54,26 @@ def read_observations(
         day_first: Whether 01/02/2024 is in February.
         decimal: The decimal mark, `"."` or `","`.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, or of a file in a zip archive.
+        censored: The column that marks limits, with `<` or -1 and `>` or 1; for several values, a
+            column or None for each. In `CENS` and `BLQ`, 1 stands for `<`. By default a column of
+            signs and `CENS` are used; `[]` uses none. Cells such as `<0.5` are always limits.
+        period: What a code such as 202311, or a column beside the year, counts: `"month"`,
+            `"quarter"`, `"iso_week"` or `"us_week"`; `"number"` keeps codes as numbers.
     """
     options = Options(
-        time, values, inputs, time_unit, missing, levels, day_first, decimal, encoding, sheet
+        time,
+        values,
+        inputs,
+        time_unit,
+        missing,
+        levels,
+        day_first,
+        decimal,
+        encoding,
+        sheet,
+        censored,
+        period,
     )
     return Observations._read(path, None, options)[""]
 
@@ -66,7 +85,7 @@ def read_series(
 
     Args:
         path: The file, or a pandas data frame.
-        series: The column that labels each row's series.
+        series: The column that labels each row's series. In NONMEM's layout, `ID` by default.
         **options: Those of `read_observations`.
 
     Returns:
@@ -89,9 +108,11 @@ def read_inputs(
         path: The file, or a pandas data frame.
         values: The columns, or a mapping of the model's name for each input to its column.
             By default, every column of numbers.
-        interpolation: `"hold"` or `"linear"`, as in `Input`.
-        **options: Those of `read_observations`, but for `inputs`.
+        interpolation: `"hold"`, `"linear"` or `"impulse"`, as in `Input`. The doses of a table in
+            NONMEM's layout are always impulses.
+        **options: Those of `read_observations`, but for `inputs` and `censored`.
     """
-    settings = Options.of(options, without=("inputs",))
+    settings = Options.of(options, without=("inputs", "censored"))
     settings.inputs = values
-    return as_inputs(extract_inputs(path, settings), settings, interpolation)
+    extract = extract_inputs(path, settings, of_impulses=interpolation == "impulse")
+    return as_inputs(extract, settings, interpolation)

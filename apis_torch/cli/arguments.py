@@ -13,6 +13,8 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 _FLAGS_WITH_VALUES = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}
 _PATH_KEY = re.compile(r"\+*(output_dir|.*[._]path)")
 _TEXT_KEY = re.compile(r"\+*(data|model|likelihood)\..*|t0|keep_times")
+_COLUMN_KEY = re.compile(r"\+*data\.(input_table\.)?(time|values|inputs|series|censored|sheet)")
+_NUMBER = re.compile(r"[+-]?[\d_.]+(e[+-]?\d+)?", re.IGNORECASE)
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
 
@@ -38,14 +40,23 @@ def _quoted_override(word: str, sweeping: bool) -> str:
         whole = not sweeping or key == "output_dir" or os.path.exists(os.path.expanduser(value))
         paths = [value] if whole else value.split(",")
         return f"{key}={','.join(_quote(os.path.expanduser(path)) for path in paths)}"
+    if _COLUMN_KEY.fullmatch(key):
+        item = _QUOTED + r"|[^\[\],]+" if value[0] == "[" or sweeping else r".+"
+        value = re.sub(item, lambda found: _keep_spelling(found[0]), value)
     if not _TEXT_KEY.fullmatch(key) or _parses(value, sweeping):
-        return word
+        return f"{key}={value}"
     if value[0] + value[-1] in ("[]", "{}"):
         item = _QUOTED + (r"|[^\[\],]+" if value[0] == "[" else r"|[^\[\]{},:]+")
         return f"{key}={re.sub(item, lambda found: _quote_if_needed(found[0]), value)}"
     if sweeping and value != ",":
         return f"{key}={','.join(map(_quote_if_needed, value.split(',')))}"
     return f"{key}={_quote(value)}"
+
+
+def _keep_spelling(text: str) -> str:
+    """Hydra would read the name 1.10 or 1e3 as a number, and so change it."""
+    is_number = _NUMBER.fullmatch(text.strip()) and not re.fullmatch(r"-?[1-9]\d*|0", text.strip())
+    return _quote(text.strip()) if is_number else text
 
 
 def _parses(value: str, sweeping: bool = False) -> bool:

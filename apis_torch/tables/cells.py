@@ -9,7 +9,7 @@ import unicodedata
 from typing import Any, NamedTuple
 
 from .dates import is_date_text
-from .numerals import is_numeral
+from .numerals import is_numeral, split_limit
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "<na>"}
@@ -47,6 +47,16 @@ def is_missing(cell: Any) -> bool:
     return cell.lower() in MISSING if isinstance(cell, str) else bool(cell != cell)
 
 
+def is_blank(cell: Any) -> bool:
+    """Empty, or part of a rule under a header."""
+    return isinstance(cell, str) and not cell.strip("-=:_")
+
+
+def is_limit(cell: Any) -> bool:
+    """Like `<0.5`."""
+    return isinstance(cell, str) and split_limit(cell)[0] != 0
+
+
 def is_number(cell: Any) -> bool:
     """A number in any notation."""
     return is_numeral(cell) if isinstance(cell, str) else isinstance(cell, numbers.Number)
@@ -60,8 +70,8 @@ def is_date(cell: Any) -> bool:
 
 
 def is_data(cell: Any) -> bool:
-    """A number or a date."""
-    return is_number(cell) or is_date(cell)
+    """A number, a limit or a date."""
+    return is_number(cell) or is_limit(cell) or is_date(cell)
 
 
 def is_text(cell: Any) -> bool:

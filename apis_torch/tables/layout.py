@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, warn
 from . import names
-from .cells import Row, is_data, is_missing, is_text, label
+from .cells import Row, is_blank, is_data, is_date, is_missing, is_text, label
+from .sections import split_sections
 from .text import ALIGNED
 
 
@@ -15,11 +16,50 @@ class Layout(NamedTuple):
 
     headings: list[list[str]]
     records: list[Row]
+    header: Row | None = None
 
 
 def find_layout(rows: list[Row], wanted: set[str], separator: str | None) -> Layout | None:
     """The table in `rows`, or None. `wanted` holds the keys of the names that were asked for."""
-    rows = [row for row in rows if not all(map(_is_blank, row.cells))]
+    sections = split_sections(rows)
+    found = list(filter(None, (_single_layout(part, wanted, separator) for part in sections)))
+    if not found:
+        return None
+    best = max(found, key=lambda layout: _merit(layout, wanted))
+    _check_widths(best, separator)
+    for other in found:
+        below = other.records[0].line > best.records[0].line
+        if other is not best and (below or (other.header and len(other.records) > 1)):
+            warn(
+                f"Only the table on lines {best.records[0].line} to {best.records[-1].line} is "
+                f"read. Another starts on line {(other.header or other.records[0]).line}: to read "
+                "it, name its own columns, or give it a file of its own."
+            )
+            break
+    return best
+
+
+def count_wanted(layout: Layout, wanted: set[str]) -> int:
+    """How many of the names that were asked for it has."""
+    return len({names.key(names.without_unit(" ".join(p))) for p in layout.headings} & wanted)
+
+
+def _merit(layout: Layout, wanted: set[str]) -> tuple[int, ...]:
+    """Tells the data from the details above them and the summaries below."""
+    first = layout.records[0].cells
+    timed = any(names.names_time(" ".join(parts)) for parts in layout.headings)
+    timed |= any(map(is_date, first)) or not layout.headings[0]
+    return (
+        count_wanted(layout, wanted),
+        sum(map(is_data, first)) > 1 or len(_typed_columns(layout.records)) > 1,
+        len(layout.records) > 1,
+        timed and layout.header is not None,
+        layout.header is not None,
+    )
+
+
+def _single_layout(rows: list[Row], wanted: set[str], separator: str | None) -> Layout | None:
+    rows = [row for row in rows if not all(map(is_blank, row.cells))]
     plain = [row for row in rows if not row.comment]
     typed = _typed_columns(plain)
     if not typed:
@@ -41,18 +81,12 @@ def find_layout(rows: list[Row], wanted: set[str], separator: str | None) -> Lay
     if header is None:
         return Layout([[] for _ in range(width)], records)
     headings = [[label(cell)] if cell != "" else [] for cell in header.cells]
-    if separator is not None:
-        _check_widths(header, records, separator)
     for row in above:
         # In aligned text a long name may go on in the next line.
         if separator == ALIGNED and row.line == header.line + 1 and "" in row.cells:
             for parts, cell in zip(headings, row.cells, strict=False):
                 parts.extend([cell] if cell else [])
-    return Layout(headings + [[] for _ in range(width - len(headings))], records)
-
-
-def _is_blank(cell: Any) -> bool:
-    return isinstance(cell, str) and not cell.strip("-=:_")  # rules under a header too
+    return Layout(headings + [[] for _ in range(width - len(headings))], records, header)
 
 
 def _cells(row: Row, columns: list[int]) -> list[Any]:
@@ -86,7 +120,9 @@ def _first_record(rows: list[Row], typed: list[int], wanted: set[str]) -> int:
         if not is_text(cells[0]):
             return True
         numbered_header = names.names_time(cells[0]) or names.key(cells[0]) in wanted
-        return not numbered_header and any(map(is_heading, rows[:i]))
+        return not (numbered_header or names.names_unit(cells[0])) and any(
+            map(is_heading, rows[:i])
+        )
 
     start = next((i for i, row in enumerate(rows) if is_record(row)), None)
     if start is None:
@@ -107,15 +143,16 @@ def _choose_header(above: list[Row], typed: list[int], wanted: set[str]) -> Row 
         # The first heading is often left empty, for an index.
         return sum(cell != "" for cell in _cells(row, [i for i in typed if i] or typed))
 
-    def rank(row: Row) -> tuple[int, ...]:
+    def rank(row: Row) -> tuple[float, ...]:
         texts = [label(cell) for cell in row.cells if not is_missing(cell)]
+        likeness = names.likeness_to_units(texts)
         return (
             not row.comment,
             len({names.key(names.without_unit(text)) for text in texts} & wanted),
             filled(row),
             any(names.names_time(text) and not names.names_unit(text) for text in texts),
-            bool(texts) and not names.names_unit(texts[0]),
-            row.line,
+            -likeness,
+            -row.line if likeness else row.line,  # units stand below names, and titles above
         )
 
     candidates = [row for row in above[-4:] if filled(row)]
@@ -139,8 +176,10 @@ def _drop_footer(records: list[Row], typed: list[int]) -> None:
         records.pop()
 
 
-def _check_widths(header: Row, records: list[Row], separator: str) -> None:
-    for row in records:
+def _check_widths(layout: Layout, separator: str | None) -> None:
+    if (header := layout.header) is None or separator is None:
+        return
+    for row in layout.records:
         if any(cell != "" for cell in row.cells[len(header.cells) :]):
             hint = " Put numbers that contain a comma in quotes." if separator == "," else ""
             raise InputError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 _TIME = {"t", "time", "times", "date", "dates", "datetime", "timestamp", "epoch", "timepoint"}
 _TIME |= {"zeit", "datum", "fecha", "tiempo", "temps", "jahr", "doy", "quarter"}
@@ -15,6 +16,32 @@ _COVARIATES = {"event", "stimulus", "dose", "input", "trials", "sd", "se", "std"
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "summe", "gesamt"}
 _STATISTICS = {"median", "sd", "std", "stdev", "sem", "min", "max", "minimum", "maximum"}
 _NOTES = {"note", "notes", "comment", "comments", "remark", "remarks"}
+_QUALIFIER = r"(?:mmwr|iso|cdc|epi|epidemiological|calendar|kalender|report|reporting|melde)?-?"
+_YEAR = re.compile(_QUALIFIER + r"(year|yr|yyyy|jahr|année|annee|año|ano)")
+_WEEK = re.compile(
+    _QUALIFIER + r"(week|wk|ww|woche|kw|semaine|semana)(no\.?|nr|num|number|ofyear)?"
+)
+_CODE = re.compile(r"(iso|epi)?(year|yr|yyyy)-?(week|wk|ww|month|mon|mo|mm|quarter|qtr|q)")
+_SYMBOLS = {
+    "m",
+    "cm",
+    "mm",
+    "km",
+    "ft",
+    "g",
+    "mg",
+    "kg",
+    "l",
+    "ml",
+    "k",
+    "c",
+    "v",
+    "mv",
+    "pa",
+    "hpa",
+}
+_SYMBOLS |= {"mm", "dd", "hh", "ss", "ppm", "ppb", "psu", "deg", "degc", "degrees", "hz", "percent"}
+_UNIT_MARKS = re.compile(r"^[(\[].*[)\]]$|^[%‰°µμ]|\^|^\w{1,4}/\w{1,3}$|^degrees?_| since |yy|hh:")
 
 
 def words(name: str) -> list[str]:
@@ -35,7 +62,7 @@ def without_unit(name: str) -> str:
 def names_time(name: str) -> bool:
     """Whether the name says "time", perhaps with a unit, and nothing else."""
     first, *rest = words(without_unit(name)) or [""]
-    if "".join([first, *rest]) in _TIME:
+    if "".join([first, *rest]) in _TIME or _WEEK.fullmatch(key(name)) or _CODE.fullmatch(key(name)):
         return True
     return first in (_TIME | _UNITS) and set(rest) <= _TIME | _UNITS | _SHORT_UNITS | {"in"}
 
@@ -51,6 +78,48 @@ def names_date(name: str) -> bool:
     return key(name) in {"date", "dates", "datetime", "datum", "fecha"}
 
 
+def calendar_part(name: str) -> str:
+    """`MMWR Year` as "year" and `epiweek` as "week"; any other name as its key."""
+    plain = key(without_unit(name))
+    return "year" if _YEAR.fullmatch(plain) else "week" if _WEEK.fullmatch(plain) else key(name)
+
+
+def period_named(name: str) -> str | None:
+    """Which of "week", "month" and "quarter" the name mentions, as `yearweek` or `YYYYMM` do."""
+    if calendar_part(name) == "week" or re.search(r"week|wk$|ww\b", key(name)):
+        return "week"
+    if re.search(r"month|monat|^mois$|^mes$|(yy|year|yr)-?(mm|mon?)\b", key(name)):
+        return "month"
+    return "quarter" if re.search(r"quart|qtr|yyq", key(name)) else None
+
+
+def week_system(headings: Iterable[str]) -> str | None:
+    """The kind of week that names state. "Epidemiological" does not: both kinds are called so."""
+    text = " ".join(map(key, headings))
+    return (
+        "us_week"
+        if re.search("mmwr|cdc", text)
+        else "iso_week"
+        if re.search(r"\biso", text)
+        else None
+    )
+
+
+def names_cycle(name: str) -> bool:
+    """Whether the name is of a count that starts again, such as the week of the year."""
+    return calendar_part(name) in {"week", "month", "quarter", "day", "doy", "dayofyear", "hour"}
+
+
+def names_longitude(name: str) -> bool:
+    """Like `lon` or `location-long`."""
+    return bool(set(words(name)) & {"lon", "long", "lng", "longitude"})
+
+
+def names_below_limit(name: str) -> bool:
+    """Like `BLQ`: a yes there says that the value is below a limit."""
+    return bool(set(words(name)) & {"blq", "bql", "bloq", "bdl", "nondetect"})
+
+
 def names_identifier(name: str) -> bool:
     """Like `subject` or `animal_id`."""
     return bool(words(name)) and set(words(name)) <= _IDENTIFIERS | {"no", "number"}
@@ -64,7 +133,25 @@ def names_covariate(name: str) -> bool:
 def names_unit(text: str) -> bool:
     """Whether a cell under a column's name is a unit that we recognise."""
     plain = text.casefold()
-    return plain in _UNITS | _SHORT_UNITS or not without_unit(plain) or "yy" in plain
+    return (
+        plain in _UNITS | _SHORT_UNITS
+        or not without_unit(plain)
+        or bool(re.search("yy|hh:| since ", plain))
+    )
+
+
+def likeness_to_units(texts: list[str]) -> float:
+    """How much a line looks like units: 0 not at all, 1 as `Year, Month` does, 2 as `s, m/s`."""
+
+    def score(text: str) -> int:
+        plain = text.casefold()
+        is_symbol = plain in _SHORT_UNITS | _SYMBOLS or _UNIT_MARKS.search(plain)
+        return 2 if is_symbol else int(plain in _UNITS)
+
+    scores = [score(text) for text in texts]
+    if not texts or not (names_unit(texts[0]) or 2 * sum(map(bool, scores)) > len(texts)):
+        return 0.0
+    return sum(scores) / len(scores)
 
 
 def names_note(name: str) -> bool:

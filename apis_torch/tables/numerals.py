@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 _PLAIN = str.maketrans("−–－＋．，\u00a0\u202f\u2009'’", "---+.,     ")
+SIGNS = {"<": -1, "<=": -1, "≤": -1, "＜": -1, ">": 1, ">=": 1, "≥": 1, "＞": 1}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUPED_OR_NOT = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -35,6 +36,13 @@ def to_number(text: str, decimal: str) -> float | None:
 def is_numeral(text: str) -> bool:
     """Whether `text` is a number with one decimal mark or the other."""
     return to_number(text, ".") is not None or to_number(text, ",") is not None
+
+
+def split_limit(text: str) -> tuple[int, str]:
+    """`<0.5` as -1 and `0.5`; text that is no limit as 0 and itself."""
+    if text[:1] in SIGNS and is_numeral(number := text[1:].removeprefix("=").lstrip()):
+        return SIGNS[text[0]], number
+    return 0, text
 
 
 def is_quantity(text: str) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from .cells import label
+from .periods import PERIODS
 
 
 @dataclass
@@ -24,12 +25,16 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: Any = None
+    censored: Any = None
+    period: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', got {self.decimal!r}.")
         if self.day_first not in (None, True, False):
             raise InputError(f"day_first must be True or False, got {self.day_first!r}.")
+        if self.period not in (None, *PERIODS):
+            raise InputError(f"period must be one of {', '.join(PERIODS)}; got {self.period!r}.")
         if self.levels is not None and not isinstance(self.levels, Mapping):
             raise InputError(f"levels must map labels to numbers, got {self.levels!r}.")
 
@@ -50,7 +55,8 @@ class Options:
     def columns(self) -> list[Any]:
         """The names of all columns that were asked for."""
         inputs = [item for item in self.input_sources().values() if isinstance(item, str)]
-        return [*as_list(self.time), *as_list(self.values), *inputs]
+        flags = [name for name in as_list(self.censored) if name is not None]
+        return [*as_list(self.time), *as_list(self.values), *inputs, *flags]
 
 
 def as_list(option: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from itertools import groupby
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from . import names
-from .cells import is_date, is_number
+from .cells import is_date, is_limit, is_number, label
 from .numerals import is_quantity
 from .table import Column, Table
 from .times import calendar_order, holds_clock
@@ -22,14 +23,17 @@ def guess_time(table: Table, taken: list[Column], groups: list[list[int]]) -> li
     dated = [column for column in free if _mostly(column, is_date)]
     numeric = [column for column in free if _mostly(column, is_number)]
     named = [column for column in numeric if names.names_time(column.name)]
-    parts = {names.key(column.name): column for column in named}
     if len(dated) == 2 and holds_clock(dated[0]) != holds_clock(dated[1]) and not named:
         return dated
     timely = [column for column in free if names.names_time(column.name) and column.sample()]
     if not dated and calendar_order(timely):
         return timely
-    if dated:  # a year or a month beside a full date only repeats it
-        named = [column for key, column in parts.items() if key not in ("year", "month")]
+    parts = [c for c in free if names.calendar_part(c.name) in ("year", "week") and c.sample()]
+    if not dated and set(timely) <= set(parts) and calendar_order(parts):
+        return parts
+    if dated:  # a year, month or week beside a full date only repeats it
+        named = [c for c in named if names.key(c.name) not in ("year", "month")]
+        named = [c for c in named if names.calendar_part(c.name) != "week"]
     # A lone "days" that goes up and down through the same values is a count, not the time.
     if len(named) == 1 and names.names_unit(named[0].name.lstrip("#")):
         named = [] if _revisits(named[0], groups) else named
@@ -42,6 +46,7 @@ def guess_time(table: Table, taken: list[Column], groups: list[list[int]]) -> li
     if not candidates and len(table.columns) > 1 and numeric and numeric[0] is free[0]:
         first = free[0]
         is_index = not first.named and sum(column.named for column in numeric) > 1
+        is_index &= not all(re.fullmatch(r"(19|20)\d\d(\d\d){1,2}", label(c)) for c in first.cells)
         if not is_index and not names.names_identifier(first.name) and _rises(table, first, groups):
             candidates = [first]
             if first.named and not _is_regular(table, first, groups):
@@ -103,7 +108,9 @@ def guess_values(table: Table, taken: list[Column], groups: list[list[int]]) -> 
 
 
 def _is_measured(cell: Any) -> bool:
-    return is_number(cell) or (isinstance(cell, str) and is_quantity(cell) and not is_date(cell))
+    if is_number(cell) or is_limit(cell):
+        return True
+    return isinstance(cell, str) and is_quantity(cell) and not is_date(cell)
 
 
 def _repeats(column: Column, groups: list[list[int]]) -> bool:

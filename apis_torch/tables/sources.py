@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import gzip
 import io
 import os
 import warnings
-import zlib
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from . import names
-from .cells import Row, clean, label
-from .layout import Layout, find_layout
+from .archives import ZIP, is_numpy_archive, unpack
+from .arrays import read_matlab, read_netcdf, read_numpy
+from .cells import Row, clean, is_data, is_missing, label
+from .layout import Layout, count_wanted, find_layout
 from .table import Column, Table
 from .text import decode, split_text
 
@@ -30,33 +30,56 @@ def load_table(source: Any, wanted: list[Any], encoding: str | None, sheet: Any)
     keys = {names.key(names.without_unit(label(name))) for name in wanted}
     try:
         raw = source.read() if is_open else path.read_bytes()
-        if isinstance(raw, str):
-            raw, encoding = raw.encode(), None
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
     except FileNotFoundError:
         raise InputError(f"The data file {str(path.absolute())!r} does not exist.") from None
-    except (OSError, EOFError, ValueError, zlib.error) as error:
+    except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {str(path)!r}: {reason}.") from None
+    if isinstance(raw, str):
+        raw, encoding = raw.encode(), None
     try:
-        if not raw.strip():
-            raise InputError("the file is empty.")
-        if raw.startswith(b"PK\x03\x04"):
-            return _from_workbook(raw, path.name, keys, sheet)
-        if raw.startswith(b"PAR1"):
-            return _from_parquet(raw, path.name)
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("it is an old or encrypted workbook. Save it as plain xlsx or CSV.")
-        text, guessed = decode(raw, encoding)
-        if guessed and "\0" in text[:200]:
-            raise InputError("it is not text, xlsx or Parquet.")
-        rows, separator = split_text(text)
-        if (layout := find_layout(rows, keys, separator)) is None:
-            raise InputError(_NO_ROWS)
+        raw, member = unpack(raw, sheet)
+        name = path.name if member is None else f"{path.name}, file {member!r}"
+        return _from_bytes(raw, name, keys, encoding, sheet)
     except InputError as error:
         raise InputError(f"Cannot read {path.name}: {error}") from None
-    table = _from_layout(layout, path.name)
+
+
+def _from_bytes(
+    raw: bytes, source: str, wanted: set[str], encoding: str | None, sheet: Any
+) -> Table:
+    if not raw.strip():
+        raise InputError("the file is empty.")
+    if raw.startswith(b"\x93NUMPY") or is_numpy_archive(raw):
+        return _from_arrays(read_numpy(raw, source, wanted), source)
+    if raw.startswith(b"MATLAB ") and raw[126:128] in (b"IM", b"MI"):
+        return _from_arrays(read_matlab(raw, source, wanted), source)
+    if raw.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        return _from_arrays(read_netcdf(raw, source, wanted), source)
+    if raw.startswith(ZIP):
+        return _from_workbook(raw, source, wanted, sheet)
+    if raw.startswith(b"PAR1"):
+        return _from_parquet(raw, source)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an old or encrypted workbook. Save it as plain xlsx or CSV.")
+    text, guessed = decode(raw, encoding)
+    if guessed and "\0" in text[:200]:
+        raise InputError("it is not text, xlsx, Parquet, npy, npz, mat or NetCDF.")
+    rows, separator = split_text(text)
+    if (layout := find_layout(rows, wanted, separator)) is None:
+        raise InputError(_NO_ROWS)
+    table = _from_layout(layout, source)
     table.line_word, table.separator, table.guessed_encoding = "line", separator, guessed
+    return table
+
+
+def _from_arrays(frame: Any, source: str) -> Table:
+    """A column is labelled by its array and, in a matrix, its place there."""
+    table = _from_frame(frame, source)
+    for column, key in zip(table.columns, frame.columns, strict=True):
+        if isinstance(key, tuple) and key[1]:
+            column.matrix, column.named = key[0], bool(key[0])
+            column.name = f"{key[0] or 'column'} {key[1]}"
     return table
 
 
@@ -66,7 +89,9 @@ def _from_layout(layout: Layout, source: str) -> Table:
         cells = [row.cells[i] if i < len(row.cells) else "" for row in layout.records]
         if parts or any(cell != "" for cell in cells):
             columns.append(Column(" ".join(parts) or f"column {i + 1}", cells, parts, bool(parts)))
-    return Table(source, _tell_apart(columns), [row.line for row in layout.records])
+    return Table(
+        source, _tell_apart(columns), [row.line for row in layout.records], has_breaks=True
+    )
 
 
 def _tell_apart(columns: list[Column]) -> list[Column]:
@@ -107,7 +132,12 @@ def _from_frame(frame: Any, source: str) -> Table:
         title = " ".join(map(label, name)).strip() if isinstance(name, tuple) else label(name)
         columns.append(Column(title, cells, named=not title.startswith("Unnamed: "), typed=typed))
     lines = frame.index if frame.index.dtype.kind == "i" else range(len(frame))
-    return Table(source, _tell_apart(columns), list(lines))
+    table = Table(source, _tell_apart(columns), list(lines))
+    first = [column.cells[0] for column in columns if not is_missing(column.cells[0])]
+    is_text = len(frame) > 1 and not any(map(is_data, first))
+    if is_text and names.likeness_to_units(list(map(label, first))):  # pandas keeps such a line
+        table.keep(range(1, len(frame)))
+    return table
 
 
 def _from_parquet(raw: bytes, source: str) -> Table:
@@ -134,8 +164,7 @@ def _from_workbook(raw: bytes, source: str, wanted: set[str], sheet: Any) -> Tab
         raise InputError(_NO_ROWS)
 
     def fit(layout: Layout) -> tuple[int, bool]:
-        keys = {names.key(names.without_unit(" ".join(parts))) for parts in layout.headings}
-        return len(keys & wanted), len(layout.records) > 1 and len(layout.headings) > 1
+        return count_wanted(layout, wanted), len(layout.records) > 1 and len(layout.headings) > 1
 
     best = max(map(fit, found.values()))
     titles = [title for title, layout in found.items() if fit(layout) == best]

@@ -12,9 +12,25 @@ import numpy as np
 from ..errors import InputError, warn
 from . import names
 from .cells import is_missing, is_number, is_text, label
-from .numerals import is_ambiguous, proven_mark, to_number
+from .numerals import SIGNS, is_ambiguous, proven_mark, to_number
 
-_USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
+_CODES = [
+    99,
+    99.9,
+    99.99,
+    999,
+    999.9,
+    999.99,
+    9999,
+    9999.9,
+    9999.99,
+    99999,
+    999999,
+    9999999,
+    99999999,
+]
+_CODES += [777, 7777, 888, 8888, 32767, 32768, 65535, 1e20, 1e30, 9.96921e36, 1e37, 3.402823e38]
+_USUAL_CODES = np.array([-9, -9.9, -9.99, *_CODES, *(-code for code in _CODES)])
 
 
 @dataclass(eq=False)
@@ -26,6 +42,7 @@ class Column:
     aliases: Sequence[str] = ()
     named: bool = True
     typed: Any = None
+    matrix: str | None = None  # the array of which it is one column
 
     def sample(self) -> list[Any]:
         """Some cells that are not missing, from all along the column."""
@@ -41,6 +58,7 @@ class Table:
     columns: list[Column]
     lines: list[Any]
     line_word: str = "row"
+    has_breaks: bool = False  # whether a gap in `lines` is a break in the file
     separator: str | None = None
     guessed_encoding: bool = False
     decimal: str | None = None
@@ -59,10 +77,14 @@ class Table:
     def find(self, name: Any, option: str) -> Column:
         """The column of that name; failing that, in any case, and then without its unit."""
         exact, key = label(name), names.key(label(name))
+        number = to_number(exact, ".")
         for matches in (
+            # A config turns the name 1.10 into a number, which 1.1 would match as well.
+            lambda c: isinstance(name, float) and to_number(c.name, ".") == number,
             lambda c: c.name == exact,
             lambda c: names.key(c.name) == key,
             lambda c: key in [names.key(names.without_unit(n)) for n in (c.name, *c.aliases)],
+            lambda c: number is not None and to_number(c.name, ".") == number,
         ):
             found = list(filter(matches, self.columns))
             if len(found) == 1:
@@ -77,6 +99,15 @@ class Table:
             f"{self.source} has no column {name!r} (asked for by {option}=). Its columns are "
             f"{self.listing()}.{hint if self.guessed_encoding else ''}"
         )
+
+    def find_all(self, wanted: Sequence[Any], option: str) -> list[Column]:
+        """The column of each name, or all columns of a matrix of that name."""
+        found = []
+        for name in wanted:
+            key = names.key(label(name))
+            parts = [c for c in self.columns if c.matrix and names.key(c.matrix) == key]
+            found += parts or [self.find(name, option)]
+        return found
 
     def groups(self, labels: Column | None) -> dict[str, list[int]]:
         """The rows that carry each label; without labels, all rows under ""."""
@@ -175,6 +206,8 @@ class Table:
             advice = f"The column is read with decimal={decimal!r}: use one mark throughout."
         elif isinstance(cell, str) and cell.startswith("="):
             advice = "The formula has no stored result: open the workbook and save it again."
+        elif isinstance(cell, str) and cell[0] in SIGNS:
+            advice = "Only a measured value can be a limit, and it needs its number, as in <0.5."
         elif is_time:
             advice = "Correct it, or name another column with time=."
         else:
@@ -187,12 +220,20 @@ class Table:
         )
 
     def _warn_of_codes(self, column: Column, numbers: np.ndarray) -> None:
-        suspect = np.isin(numbers, _USUAL_CODES)
-        others = numbers[~suspect & ~np.isnan(numbers)]
-        if suspect.any() and len(others) > 1:
-            row = int(suspect.argmax())
-            if np.abs(others - numbers[row]).min() > 2 * np.ptp(others):
+        distinct = np.unique(numbers[~np.isnan(numbers)])
+        suspect = np.zeros(len(distinct), dtype=bool)
+        for code in _USUAL_CODES:  # with the slack of float32
+            suspect |= np.abs(distinct - code) <= 2e-7 * abs(code)
+        others = distinct[~suspect]
+        if np.isin(numbers, others).sum() < 2:
+            return
+        for code in distinct[suspect]:
+            # Short codes are ordinary numbers too, so they must stand further off.
+            is_short = abs(code) < (100 if code > 0 else 10)
+            far = np.abs(others - code).min() > (3 if is_short else 1) * np.ptp(others)
+            if far or (code < 0 <= others[0] and not is_short):
+                row = int((numbers == code).argmax())
                 warn(
-                    f"{self.where(column, row)}: {numbers[row]:g} is read as a measurement. "
-                    f"If it marks a gap, set missing={numbers[row]:g}."
+                    f"{self.where(column, row)}: {code:.8g} is read as a measurement. "
+                    f"If it marks a gap, set missing={code:.8g}."
                 )

@@ -12,28 +12,33 @@ from ..errors import InputError, warn
 from . import names
 from .cells import is_date, is_number, label
 from .dates import month_number, parse_dates, split_nanoseconds, to_duration
+from .options import Options
+from .periods import coded_periods, week_starts, written_weeks
 from .table import Column, Table
 
 CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _COMPACT_DAY = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
-_COMPACT_MONTH = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])"
 
 
 def read_times(
-    table: Table, columns: list[Column], day_first: bool | None, groups: list[list[int]]
+    table: Table, columns: list[Column], options: Options, groups: list[list[int]]
 ) -> Any:
     """Numbers, dates or durations, from one column or from several that make up a date."""
     if len(columns) > 1:
-        return _combine(table, columns, day_first)
+        return _combine(table, columns, options)
     (column,) = columns
     if column.typed is not None:
-        return column.typed.to_numpy()
+        times = column.typed.to_numpy()
+        codes = times.dtype.kind == "f" and coded_periods(table, column, times, options.period)
+        return _dates(table, column, codes, None) if codes else times
     if holds_clock(column):
         return _durations(table, column, groups)
+    if weeks := written_weeks(table, column, options.period):
+        return _dates(table, column, weeks, None)
     sample = column.sample()
     if sum(map(is_number, sample)) <= sum(map(is_date, sample)):
-        return _dates(table, column, [_as_text(cell) for cell in column.cells], day_first)
-    return _numbers_or_dates(table, column)
+        return _dates(table, column, [_as_text(cell) for cell in column.cells], options.day_first)
+    return _numbers_or_dates(table, column, options.period)
 
 
 def holds_clock(column: Column) -> bool:
@@ -84,17 +89,16 @@ def _durations(table: Table, column: Column, groups: list[list[int]]) -> np.ndar
     return spans
 
 
-def _numbers_or_dates(table: Table, column: Column) -> Any:
+def _numbers_or_dates(table: Table, column: Column, period: str | None) -> Any:
     """Numbers, unless they are dates in disguise: 20240131, 202401 or a spreadsheet's 45322."""
     texts = [label(cell) for cell in column.cells]
-    promised = names.names_date(column.name)
+    promised = names.names_date(column.name) and period != "number"
     days = all(re.fullmatch(_COMPACT_DAY + r"(\d{4}|\d{6})?", text) for text in texts)
-    if days and (promised or len(texts[0]) == 8):
+    if days and (promised or len(texts[0]) == 8) and period != "number":
         return _dates(table, column, texts, None)
-    monthly = promised or "month" in names.words(column.name)
-    if monthly and all(re.fullmatch(_COMPACT_MONTH, text) for text in texts):
-        return _dates(table, column, [f"{text[:4]}-{text[4:]}" for text in texts], None)
     numbers = table.numbers(column, is_time=True)
+    if codes := coded_periods(table, column, numbers, period):
+        return _dates(table, column, codes, None)
     if promised and numbers.min() > 10_000 and numbers.max() < 55_000:
         milliseconds = np.round(numbers * 86_400_000).astype("timedelta64[ms]")
         dates = np.datetime64("1899-12-30") + milliseconds
@@ -108,13 +112,17 @@ def _numbers_or_dates(table: Table, column: Column) -> Any:
     return numbers
 
 
-def _combine(table: Table, columns: list[Column], day_first: bool | None) -> Any:
+def _combine(table: Table, columns: list[Column], options: Options) -> Any:
     if len(columns) == 2 and holds_clock(columns[0]) != holds_clock(columns[1]):
         date, clock = sorted(columns, key=holds_clock)
         days = [re.sub(r"[T ]00:00:00$", "", _as_text(cell)) for cell in date.cells]
         texts = [f"{day} {_as_text(cell)}" for day, cell in zip(days, clock.cells, strict=True)]
-        return _dates(table, date, texts, day_first)
+        return _dates(table, date, texts, options.day_first)
     ordered = calendar_order(columns)
+    second = (ordered or columns)[1]
+    kind = (options.period or names.period_named(second.name) or "").rpartition("_")[2]
+    if len(columns) == 2 and kind == "week":
+        return _year_and_week(table, ordered or columns, options)
     expected = CALENDAR_PARTS[: len(columns)]
     if ordered is None and (
         len(columns) > len(CALENDAR_PARTS)
@@ -123,11 +131,11 @@ def _combine(table: Table, columns: list[Column], day_first: bool | None) -> Any
     ):
         raise InputError(
             f"{table.source}: several time columns must be a date and a time of day; year, month, "
-            f"day and so on; or a year and a quarter or doy. Got {table.listing(columns)}."
+            f"day and so on; or a year and a quarter, week or doy. Got {table.listing(columns)}."
         )
     columns = ordered or columns
     years = table.numbers(columns[0], is_time=True)
-    if names.key(columns[1].name) == "quarter":
+    if len(columns) == 2 and kind == "quarter":
         quarters = [label(cell).lower().removeprefix("q") for cell in columns[1].cells]
         texts = [f"{year:g}-Q{quarter}" for year, quarter in zip(years, quarters, strict=True)]
     elif names.key(columns[1].name) == "doy":
@@ -142,10 +150,20 @@ def _combine(table: Table, columns: list[Column], day_first: bool | None) -> Any
     return _dates(table, columns[0], texts, None)
 
 
+def _year_and_week(table: Table, columns: list[Column], options: Options) -> Any:
+    year, week = columns
+    if all(re.match(r"\d{4}", label(cell)) for cell in week.cells):  # it repeats the year
+        return read_times(table, [week], options, [])
+    counts = [re.sub(r"(?i)^(week|[ek]?w)k? ?", "", label(cell)) for cell in week.cells]
+    years, weeks = (table.numbers(c, is_time=True) for c in (year, Column(week.name, counts)))
+    return _dates(table, week, week_starts(table, columns, years, weeks, options.period), None)
+
+
 def calendar_order(columns: list[Column]) -> list[Column] | None:
     """The columns, year first, if their names say that together they make up a date."""
-    by_name = {names.key(column.name): column for column in columns}
-    for parts in (CALENDAR_PARTS[: len(columns)], ("year", "quarter"), ("year", "doy")):
+    by_name = {names.calendar_part(column.name): column for column in columns}
+    pairs = [("year", part) for part in ("quarter", "week", "doy")]
+    for parts in (CALENDAR_PARTS[: len(columns)], *pairs):
         if len(columns) == len(parts) > 1 and set(by_name) == set(parts):
             return [by_name[part] for part in parts]
     return None

@@ -13,14 +13,17 @@ day_first: null
 decimal: null
 encoding: null
 sheet: null
+censored: null  # the column that marks limits, or one for each of the values
+period: null  # what a code such as 202311 counts: month, quarter, iso_week, us_week or number
 input_table:  # covariates with times of their own; the options of apis.read_inputs
   path: null
   time: null
   values: null
-  interpolation: hold
+  interpolation: hold  # or linear, or impulse
   missing: null
   levels: null
   day_first: null
   decimal: null
   encoding: null
   sheet: null
+  period: null

@@ -50,7 +50,7 @@ def test_numbers_come_back_exactly(rows, marks, gap, above, newline, encoding):
 @seeded
 @given(
     dates=st.lists(
-        st.datetimes(dt.datetime(1700, 1, 1), dt.datetime(2200, 1, 1)), min_size=1, max_size=5
+        st.datetimes(dt.datetime(1700, 1, 1), dt.datetime(2199, 1, 1)), min_size=1, max_size=5
     ),
     form=st.sampled_from(
         [

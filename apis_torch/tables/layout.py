@@ -150,7 +150,7 @@ def _choose_header(above: list[Row], typed: list[int], wanted: set[str]) -> Row 
             not row.comment,
             len({names.key(names.without_unit(text)) for text in texts} & wanted),
             filled(row),
-            any(names.names_time(text) and not names.names_unit(text) for text in texts),
+            names.heads_time(texts),
             -likeness,
             -row.line if likeness else row.line,  # units stand below names, and titles above
         )

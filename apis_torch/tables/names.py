@@ -18,29 +18,11 @@ _STATISTICS = {"median", "sd", "std", "stdev", "sem", "min", "max", "minimum", "
 _NOTES = {"note", "notes", "comment", "comments", "remark", "remarks"}
 _QUALIFIER = r"(?:mmwr|iso|cdc|epi|epidemiological|calendar|kalender|report|reporting|melde)?-?"
 _YEAR = re.compile(_QUALIFIER + r"(year|yr|yyyy|jahr|année|annee|año|ano)")
-_WEEK = re.compile(
-    _QUALIFIER + r"(week|wk|ww|woche|kw|semaine|semana)(no\.?|nr|num|number|ofyear)?"
-)
+_WEEK = re.compile(_QUALIFIER + r"(week|wk|woche|semaine|semana)(no\.?|nr|num|number|ofyear)?")
 _CODE = re.compile(r"(iso|epi)?(year|yr|yyyy)-?(week|wk|ww|month|mon|mo|mm|quarter|qtr|q)")
-_SYMBOLS = {
-    "m",
-    "cm",
-    "mm",
-    "km",
-    "ft",
-    "g",
-    "mg",
-    "kg",
-    "l",
-    "ml",
-    "k",
-    "c",
-    "v",
-    "mv",
-    "pa",
-    "hpa",
-}
-_SYMBOLS |= {"mm", "dd", "hh", "ss", "ppm", "ppb", "psu", "deg", "degc", "degrees", "hz", "percent"}
+_SYMBOLS = {"m", "cm", "mm", "km", "ft", "g", "mg", "kg", "l", "ml", "k", "c", "v", "mv", "hz"}
+_SYMBOLS |= {"pa", "hpa", "ppm", "ppb", "psu", "deg", "degc", "degrees", "percent"}
+_SYMBOLS |= {"mo", "dy", "mn", "dd", "hh", "ss"}
 _UNIT_MARKS = re.compile(r"^[(\[].*[)\]]$|^[%‰°µμ]|\^|^\w{1,4}/\w{1,3}$|^degrees?_| since |yy|hh:")
 
 
@@ -62,7 +44,7 @@ def without_unit(name: str) -> str:
 def names_time(name: str) -> bool:
     """Whether the name says "time", perhaps with a unit, and nothing else."""
     first, *rest = words(without_unit(name)) or [""]
-    if "".join([first, *rest]) in _TIME or _WEEK.fullmatch(key(name)) or _CODE.fullmatch(key(name)):
+    if "".join([first, *rest]) in _TIME:
         return True
     return first in (_TIME | _UNITS) and set(rest) <= _TIME | _UNITS | _SHORT_UNITS | {"in"}
 
@@ -81,7 +63,14 @@ def names_date(name: str) -> bool:
 def calendar_part(name: str) -> str:
     """`MMWR Year` as "year" and `epiweek` as "week"; any other name as its key."""
     plain = key(without_unit(name))
-    return "year" if _YEAR.fullmatch(plain) else "week" if _WEEK.fullmatch(plain) else key(name)
+    if _WEEK.fullmatch(plain) or name == "KW":  # but kW are kilowatts
+        return "week"
+    return "year" if _YEAR.fullmatch(plain) else key(name)
+
+
+def names_period(name: str) -> bool:
+    """Like `epiweek` or `YYYYMM`."""
+    return calendar_part(name) == "week" or bool(_CODE.fullmatch(key(name)))
 
 
 def period_named(name: str) -> str | None:
@@ -138,6 +127,12 @@ def names_unit(text: str) -> bool:
         or not without_unit(plain)
         or bool(re.search("yy|hh:| since ", plain))
     )
+
+
+def heads_time(texts: list[str]) -> bool:
+    """Whether a line has a time among its names. `Year` is a name, but `years` may be a unit."""
+    titled = bool({"Year", "Month", "Week", "Day"} & set(texts)) and likeness_to_units(texts) < 1.5
+    return titled or any(names_time(text) and not names_unit(text) for text in texts)
 
 
 def likeness_to_units(texts: list[str]) -> float:

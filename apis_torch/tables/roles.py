@@ -31,9 +31,8 @@ def guess_time(table: Table, taken: list[Column], groups: list[list[int]]) -> li
     parts = [c for c in free if names.calendar_part(c.name) in ("year", "week") and c.sample()]
     if not dated and set(timely) <= set(parts) and calendar_order(parts):
         return parts
-    if dated:  # a year, month or week beside a full date only repeats it
-        named = [c for c in named if names.key(c.name) not in ("year", "month")]
-        named = [c for c in named if names.calendar_part(c.name) != "week"]
+    if dated:  # a year or a month beside a full date only repeats it
+        named = [column for column in named if names.key(column.name) not in ("year", "month")]
     # A lone "days" that goes up and down through the same values is a count, not the time.
     if len(named) == 1 and names.names_unit(named[0].name.lstrip("#")):
         named = [] if _revisits(named[0], groups) else named
@@ -41,6 +40,7 @@ def guess_time(table: Table, taken: list[Column], groups: list[list[int]]) -> li
     candidates = dated + named
     if not named:
         candidates += [c for c in ordered if not names.names_time(c.name)]
+    candidates = candidates or [column for column in numeric if names.names_period(column.name)]
     if not candidates:  # reading it will say which cell is at fault
         candidates = [column for column in timely if column not in numeric]
     if not candidates and len(table.columns) > 1 and numeric and numeric[0] is free[0]:
@@ -90,6 +90,7 @@ def guess_values(table: Table, taken: list[Column], groups: list[list[int]]) -> 
         for column in found
         if (column in constant and len(constant) < len(found))
         or names.names_time(column.name)
+        or names.names_period(column.name)
         or names.names_identifier(column.name)
         or names.names_covariate(column.name)
     ]

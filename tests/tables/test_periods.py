@@ -81,6 +81,8 @@ def test_numbers_stay_numbers():
     assert read(text, warns="looks like a year").times.tolist() == [200001, 200002]
     assert read(text, period="number").calendar is None
     assert days(read(text, period="month")) == ["2000-01-01", "2000-02-01"]
+    assert read("year,kW\n2020,5\n2021,6\n").names == ("kW",)
+    assert read("date,yearweek,y\n2024-01-02,202401,1\n", values="y").time_name == "date"
     assert read(table("time", "2020.25 2020.5 2021.25")).calendar is None
 
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, warn
 from . import names
-from .cells import is_missing, is_number, label
+from .cells import is_data, is_missing, is_number, label
 from .numerals import SIGNS, split_limit, to_number
 from .options import as_list
 from .table import Column, Table
 
+_MARK = re.compile(rf"[{''.join(SIGNS)}]=? ?[A-Za-z]{{0,5}}")
 _WORDS = {"left": -1, "below": -1, "right": 1, "above": 1, "=": 0, "false": 0, "no": 0}
 
 
@@ -97,7 +99,9 @@ def read_limited(
 
 
 def _has_signs(column: Column) -> bool:
-    return not SIGNS.keys().isdisjoint(column.cells)
+    """Whether it holds marks such as < or <LOD, and no numbers of its own."""
+    marked = any(isinstance(cell, str) and _MARK.fullmatch(cell) for cell in column.cells)
+    return marked and not any(map(is_data, column.sample()))
 
 
 def _flags(table: Table, column: Column) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 _PLAIN = str.maketrans("−–－＋．，\u00a0\u202f\u2009'’", "---+.,     ")
-SIGNS = {"<": -1, "<=": -1, "≤": -1, "＜": -1, ">": 1, ">=": 1, "≥": 1, "＞": 1}
+SIGNS = {"<": -1, "≤": -1, "＜": -1, ">": 1, "≥": 1, "＞": 1}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUPED_OR_NOT = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 

@@ -131,7 +131,6 @@ def test_a_table_below_is_chosen_by_its_names_and_a_new_page_is_no_new_table():
     ("names", "units", "row"),
     [
         ("Year,Month,Day,y", "YYYY,MM,DD,10^6 km2", "2019,3,{}"),
-        ("Year,y", "AD,persons", "200{}"),
         ("Year,y", "yr,m3/s", "200{}"),
         ("day,y", "days,g", "{}"),
         ("Hours,y", "[h],[-]", "{}"),
@@ -140,11 +139,13 @@ def test_a_table_below_is_chosen_by_its_names_and_a_new_page_is_no_new_table():
 )
 def test_a_line_of_units_is_neither_names_nor_data(names, units, row):
     text = f"{names}\n{units}\n{row.format(1)},5\n{row.format(2)},6\n"
-    for source in [text] + [pd.read_csv(io.StringIO(text))] * (
-        units not in ("UTC,1e-3", "AD,persons")
-    ):
+    for source in [text] + [pd.read_csv(io.StringIO(text))] * ("1e-3" not in units):
         data = read(source)
         assert (data.names, column(data), data.times.diff().item()) == (("y",), [5, 6], 1)
+
+
+def test_a_capitalised_year_is_a_name_even_above_unknown_units():
+    assert read("Year,Cases\nAD,persons\n2001,5\n2002,6\n").names == ("Cases",)
 
 
 @pytest.mark.parametrize("code", ["999", "999.9", "-99", "-9999.9", "99999", "1e+20", "-32768"])

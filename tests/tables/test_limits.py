@@ -17,6 +17,7 @@ pytestmark = quiet
         "t y\n0 <=0.5\n1 2\n2 >10\n",
         "t,remark,y\n0,<,0.5\n1,,2\n2,>,10\n",
         "t,y,sign\n0,0.5,<\n1,2,=\n2,10,>\n",
+        "t,y,flag\n0,0.5,<LOD\n1,2,\n2,10,>=\n",
         "t,y,CENS\n0,0.5,1\n1,2,0\n2,10,-1\n",
         pd.DataFrame({"t": [0, 1, 2], "y": ["<0.5", 2.0, ">10"]}),
     ],
@@ -69,7 +70,7 @@ def test_doubtful_flags_draw_a_warning(text, options, message):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("t,y\n0,<LOD\n1,2\n", {}, "needs its number"),
+        ("t,y,z\n0,<LOD,1\n1,2,3\n", {}, "needs its number"),
         ("t,y,u\n0,1,<3\n1,2,4\n", {"inputs": "u"}, "Only a measured value"),
         ("t,y,f\n0,1,TRUE\n1,2,FALSE\n", {"censored": "f"}, "which kind of limit"),
         ("t,y,f\n0,>1,<\n1,2,\n", {}, "contradicts"),

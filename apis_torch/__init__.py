@@ -8,15 +8,19 @@ from typing import TYPE_CHECKING, Any
 # A new one goes into these imports, `__all__` and, unless it is a subpackage, `_HOMES`.
 if TYPE_CHECKING:
     from apis_torch import baselines, datasets, models
+    from apis_torch.bayes.calls import fit_bayes
+    from apis_torch.bayes.result import BayesFit
     from apis_torch.controllers.bases import LocalLinearBasis, MLPBasis
-    from apis_torch.controllers.controller import BasisController, LinearController
+    from apis_torch.controllers.controller import LinearController
     from apis_torch.controllers.storage import load_controller
+    from apis_torch.controllers.with_basis import BasisController
+    from apis_torch.errors import InputError, SamplingError
     from apis_torch.fitting.calls import fit
     from apis_torch.fitting.evidence import LogEvidence
     from apis_torch.fitting.result import Fit
     from apis_torch.learning.methods import Auto, Paper
     from apis_torch.learning.optimiser import ThijssenKappen
-    from apis_torch.problem.errors import InputError, SamplingError
+    from apis_torch.prediction.calls import one_step
     from apis_torch.problem.inputs import Input
     from apis_torch.problem.model import Model
     from apis_torch.problem.observations import Observations
@@ -34,6 +38,7 @@ __version__ = version("apis-torch")
 __all__ = [
     "Auto",
     "BasisController",
+    "BayesFit",
     "Fit",
     "Forecast",
     "Input",
@@ -54,8 +59,10 @@ __all__ = [
     "check_step_size",
     "datasets",
     "fit",
+    "fit_bayes",
     "load_controller",
     "models",
+    "one_step",
     "read_inputs",
     "read_observations",
     "read_series",
@@ -66,11 +73,12 @@ __all__ = [
 
 _HOMES = {
     "Auto": "learning.methods",
-    "BasisController": "controllers.controller",
+    "BasisController": "controllers.with_basis",
+    "BayesFit": "bayes.result",
     "Fit": "fitting.result",
     "Forecast": "results.forecast",
     "Input": "problem.inputs",
-    "InputError": "problem.errors",
+    "InputError": "errors",
     "LinearController": "controllers.controller",
     "LocalLinearBasis": "controllers.bases",
     "LogEvidence": "fitting.evidence",
@@ -80,12 +88,14 @@ _HOMES = {
     "Paper": "learning.methods",
     "Posterior": "results.posterior",
     "Predictive": "results.predictive",
-    "SamplingError": "problem.errors",
+    "SamplingError": "errors",
     "Smoother": "smoother.module",
     "ThijssenKappen": "learning.optimiser",
     "check_step_size": "smoother.step_check",
     "fit": "fitting.calls",
+    "fit_bayes": "bayes.calls",
     "load_controller": "controllers.storage",
+    "one_step": "prediction.calls",
     "read_inputs": "reading",
     "read_observations": "reading",
     "read_series": "reading",

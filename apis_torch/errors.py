@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -12,6 +14,12 @@ class SamplingError(RuntimeError):
     """The input was well formed, but no simulated path could explain the data."""
 
     series = 0  # which one, of several that were smoothed together
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least} up, but is {value!r}.")
+    return int(value)
 
 
 def warn(message: str) -> None:

@@ -3,20 +3,22 @@ defaults:
   - _self_
   - model: null
   - data: table
-  - controller: linear
+  - controller: auto
   - method: auto
   - trainer: auto
   - experiment: null
 
-task: smooth  # or fit
+task: smooth  # or fit, or fit_bayes
 
-# The further arguments of apis.fit.
+# The further arguments of apis.fit and apis.fit_bayes.
 fit:
   fixed: []  # the names of parameters that stay as they are
   log_prior: null  # the name of a method of the model that gives it
   optimiser: null  # for many parameters: one of torch's, such as adam
   learning_rate: 0.01  # of that optimiser
   iterations: null  # the most to take; null: 200, or 1,000 with an optimiser
+  draws: 1000  # of fit_bayes
+prior: {}  # for fit_bayes, by parameter, as in {noise: {LogNormal: [0, 1]}}
 
 # The arguments of apis.smooth.
 dt: null  # the longest step; null: chosen from the data and the model
@@ -30,6 +32,8 @@ memory: 1.0  # the GB that the final sample may take up
 keep_paths: null  # how many whole paths to keep; null: as many as memory allows
 keep_times: null  # keep the paths only at these times
 progress: true
+compile: null  # true or false; null: one fused kernel if the work repays it
+threads: null  # null: this process's share of the cores
 
 dtype: float64  # or float32
 check_step_size: false  # smooth again with half the step, and warn if the answer moves

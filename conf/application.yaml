@@ -44,6 +44,7 @@ hydra:
         dt=0.01                   the longest step; by default it is chosen for you
         check_step_size=true      smooth again with half the step, and compare
         particles=20000           the size of the final sample
+        compile=false  threads=4  plain torch; the kernel's threads, by default all cores
         seed=1  dtype=float32     by default 0 and float64
         output_dir=FOLDER         by default a new one under outputs/
         resume=true               carry on from the checkpoint in output_dir

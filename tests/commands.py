@@ -4,6 +4,8 @@ import json
 import multiprocessing
 import os
 import shlex
+import socket
+import sys
 
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -16,11 +18,13 @@ BRIDGE = "experiment=bridge dt=0.05 particles=500"
 DOUBLE_WELL = """model=double_well model.rate=4 model.center=0 model.width=1 model.noise=0.7
     model.start=-1 model.start_std=0.05 likelihood.scale=0.3 data=inline data.times=[2]
     data.values=[1] t0=0 dt=0.04"""
+TWO_NODES = "trainer=ddp trainer.accelerator=cpu trainer.devices=1 trainer.num_nodes=2"
 
 # Copies of one process that has paid for the imports.
 _COPIES = multiprocessing.get_context("forkserver")
 _COPIES.set_forkserver_preload(
-    [f"apis_torch.cli.{m}" for m in ("smoothing", "training", "outputs")]
+    [f"apis_torch.cli.{m}" for m in ("smoothing", "fitting", "training")]
+    + ["apis_torch.results.plots", "torch.utils.tensorboard", "commands"]
 )
 
 
@@ -81,6 +85,30 @@ def _run(words, folder, environment, signal):
     if signal:
         Run.iterate = signalling(*signal)
     raise SystemExit(apis(words, folder))
+
+
+def loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    interface = "lo0" if sys.platform == "darwin" else "lo"
+    return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": interface}
+
+
+def on_two_nodes(words, folder, second="", signal=None):
+    """The second node has a folder of its own, which it must neither need nor make."""
+    meeting, unused = loopback(), folder.with_name("unused")
+    statuses = finish(
+        start(f"{words} {TWO_NODES}", folder, environment=meeting | {"NODE_RANK": "0"}),
+        start(
+            f"{words} {TWO_NODES} {second}",
+            unused,
+            environment=meeting | {"NODE_RANK": "1"},
+            signal=signal,
+        ),
+    )
+    assert not unused.exists()
+    return statuses
 
 
 def assert_same(one, other):

@@ -1,9 +1,11 @@
 """`pytest --device cuda` runs the tests that take the `device` or `smooth` fixture on a GPU."""
 
 import functools
+import os
 
 import pytest
 import torch
+from stand_in import stand_in
 
 import apis_torch as apis
 
@@ -14,6 +16,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     torch.set_num_threads(1)  # the problems are small, and there is one test process per core
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        del os.environ[name]  # in a cluster's job, the command would act on that job
 
 
 @pytest.fixture(scope="session")
@@ -24,6 +28,14 @@ def device(request):
         return check_device(request.config.getoption("--device"))
     except apis.InputError as error:
         pytest.exit(str(error), returncode=pytest.ExitCode.USAGE_ERROR)
+
+
+@pytest.fixture
+def gpu():
+    """Two stand-ins for CUDA devices, which count the host's waits."""
+    with stand_in() as mode:
+        yield mode
+        torch.set_default_device(None)
 
 
 @pytest.fixture(scope="session")

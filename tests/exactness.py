@@ -125,3 +125,19 @@ def assert_probability(post, event, truth):
     found = post.expectation(lambda x: event(x[-1, :, 0])).item()
     effective = 1 / post.weights.square().sum().item()
     assert abs(found - truth) <= ERRORS * math.sqrt(truth * (1 - truth) / effective)
+
+
+class Bare(apis.Model):
+    """As in the README: no tensor is registered, and constants are made on the spot."""
+
+    def initial(self):
+        return Normal(torch.tensor([0.0]), 1.0)
+
+    def drift(self, t, x):
+        return -x * torch.tensor([0.5])
+
+    def diffusion(self, t, x):
+        return [0.7]
+
+    def observation(self, t, x):
+        return Normal(x, 0.5)

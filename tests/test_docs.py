@@ -49,7 +49,19 @@ def check_fmri(page):
     assert page["found"].max() > 0 and 0 < 2 * page["lags"][page["found"].argmax()] <= 6  # seconds
 
 
-CLAIMS = {"spikes": check_spikes, "fmri": check_fmri, "co2": check_co2}
+def check_fit(fit, truth):
+    assert fit.reliable, fit.warnings
+    for name, value in truth.items():
+        assert abs(fit.estimates[name] - value) < 3 * fit.errors[name], name
+
+
+CLAIMS = {
+    "spikes": check_spikes,
+    "fmri": check_fmri,
+    "co2": check_co2,
+    "epidemic": lambda page: check_fit(page["fit"], {"transmission": 0.4, "reporting": 0.3}),
+    "drug": lambda page: check_fit(page["fit"], page["truth"]),
+}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())

@@ -11,7 +11,7 @@ from scipy import stats
 from torch.distributions import MultivariateNormal, Normal, Uniform
 
 from apis_torch import datasets
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
 

@@ -17,15 +17,22 @@ from scipy import optimize
 import apis_torch as apis
 from apis_torch.problem.files import FORMAT
 
+ANNOUNCED = "changed from 'linear' to 'auto'"  # release 2's default controller
+
 
 @pytest.fixture(scope="module")
 def now():
     return surface.describe()
 
 
-@pytest.fixture(params=range(1, FORMAT + 1), ids="format_{}".format)
-def saved(request):
-    return surface.RECORD.with_name(f"format_{request.param}")
+@pytest.fixture(scope="module", params=range(1, FORMAT + 1), ids="format_{}".format)
+def saved(request, tmp_path_factory):
+    """The files of a format that is not pinned yet are written afresh."""
+    folder = surface.RECORD.with_name(f"format_{request.param}")
+    if request.param == FORMAT and not folder.exists():
+        folder = tmp_path_factory.mktemp(folder.name, numbered=False)
+        fixtures.write(folder)
+    return folder
 
 
 def expected(saved, name):
@@ -49,6 +56,8 @@ def assert_holds(found, wanted, where=""):
 
 def test_no_public_name_or_config_key_is_broken(now):
     assert breaks(json.loads(surface.RECORD.read_text("utf-8")), now) == []
+    broken = breaks(json.loads(surface.RECORD.with_stem("surface_1").read_text("utf-8")), now)
+    assert [promise for promise in broken if not promise.endswith(ANNOUNCED)] == []
 
 
 def test_the_saved_files_are_small_and_of_their_format(saved):
@@ -116,6 +125,15 @@ def test_a_checkpoint_of_fitting_resumes(saved, tmp_path):
     best = optimize.minimize(loss, [100.0, 100.0], method="Nelder-Mead", tol=0.1).x
     for name, value in zip(("noise", "likelihood.scale"), best, strict=True):
         assert abs(report["estimates"][name] - value) < 0.1 * report["errors"][name]
+
+
+def test_a_bayesian_fit_opens_whole_and_its_checkpoint_resumes(saved, tmp_path):
+    if saved.name == "format_1":
+        pytest.skip("fit_bayes came with format 2")
+    fit = apis.BayesFit.load(saved / "bayes.pt", model=apis.models.BrownianMotion())
+    assert_holds(fixtures.read_bayes(fit), expected(saved, "bayes.pt"))
+    assert fit.posterior.forecast([2.0], particles=20, seed=0).paths.isfinite().all()
+    resume(saved, "bayes", tmp_path)
 
 
 def complaints(old, new, members=()):

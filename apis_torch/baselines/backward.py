@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 
 from apis_torch.baselines.kernel import densities, step_back, step_noise
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
+from apis_torch.problem.blocks import time_blocks
 from apis_torch.problem.problem import Problem
-from apis_torch.results.drawing import Budget, Plan
+from apis_torch.problem.seeding import Stream, seeded
 from apis_torch.results.merging import merge
 from apis_torch.results.posterior import Posterior
-from apis_torch.results.summary import Keep, Summary, summarise
+from apis_torch.sampling.extinction import extinction
+from apis_torch.sampling.final import Budget, Plan
+from apis_torch.sampling.genealogy import generations
+from apis_torch.sampling.pooling import Pool
 from apis_torch.sampling.rollout import Rollout, roll_out
-from apis_torch.sampling.sampler import time_blocks
-from apis_torch.sampling.seeding import Stream, seeded
+from apis_torch.sampling.stepping import make_stepper
+from apis_torch.sampling.summary import Keep, Summary, summarise
 from apis_torch.sampling.weights import systematic
 
 _SMALLEST_POPULATION = 64
@@ -31,13 +35,13 @@ def simulate_backward(
     problem = plan.sampler.problem
     size, kept = problem.like.element_size(), budget.kept_points(problem, 0)
     path_bytes = problem.points * problem.states * size
-    forward_bytes = path_bytes + problem.points * size + 32 * len(plan.resample_at)
+    forward_bytes = path_bytes + (32 + problem.states * size) * len(plan.stops)
     needed = plan.particles * forward_bytes + paths * (path_bytes + problem.points * 4)
     populations = math.ceil(needed / (0.75e9 * budget.memory))
     populations = max(min(populations, min(plan.particles, paths) // _SMALLEST_POPULATION), 1)
     affordable = budget.memory * 1e9 / 8 / path_bytes / populations
     fewer_times = 1 if kept is None else problem.points / len(kept)
-    summaries = []
+    summaries, stepper = [], make_stepper(plan.sampler, plan.particles)
     for index in range(populations):
         forward, backward = ((n + index) // populations for n in (plan.particles, paths))
         if budget.keep_paths is not None:
@@ -46,21 +50,19 @@ def simulate_backward(
             whole = backward if populations == 1 else math.ceil(affordable * fewer_times)
         cloud = backward if populations == 1 else max(math.ceil(affordable), 8)
         with seeded(problem.like.device, seed, Stream.FINAL, index, 0):
-            rollout = roll_out(
-                plan.sampler, forward, resample_at=plan.resample_at, record=["log_increments"]
-            )
+            rollout = roll_out(stepper, forward, stops=plan.stops, record=["states"])
             summary = summarise(rollout, 0, problem.points, Keep(0, None, 1))
             if summary is not None:
                 _require_density(problem, rollout)
-                states, slots = _walk_back(problem, rollout, backward, candidates)
-                keep = Keep(whole, kept, cloud)
-                summaries.append(_resummarise(summary, states, slots, _cuts(rollout), keep))
+                parents = _parents(rollout)
+                states, slots = _walk_back(problem, rollout, parents, backward, candidates)
+                keep, cuts = Keep(whole, kept, cloud), [*parents, problem.points - 1]
+                summaries.append(_resummarise(summary, states, slots, cuts, keep))
                 del states, slots
-        deaths = rollout.deaths
         del rollout
     if not summaries:
-        raise deaths.extinction(problem, 0)
-    return merge(summaries, plan.particles, problem, 0, kept, [], plan.advice)
+        raise extinction(plan.sampler, 0)
+    return merge(Pool(summaries, plan.particles), plan, 0, budget, stepper.reason)
 
 
 def _require_density(problem: Problem, rollout: Rollout) -> None:
@@ -77,22 +79,26 @@ def _require_density(problem: Problem, rollout: Rollout) -> None:
     )
 
 
-def _cuts(rollout: Rollout) -> list[int]:
-    """The grid points at which the filter resampled, and the last."""
-    points = [c.point for c in rollout.checkpoints if c.ancestors is not None]
-    return [*points, len(rollout.states) - 1]
+def _parents(rollout: Rollout) -> dict[int, Tensor]:
+    """At each grid point where the filter resampled. On a GPU, other stages have ancestors too."""
+    stages = generations(rollout.stages, 0)
+    pairs = zip(rollout.stages, stages, strict=True)
+    return {stage.point: own.ancestors for stage, own in pairs if own.ancestors is not None}
 
 
 def _walk_back(
-    problem: Problem, rollout: Rollout, paths: int, candidates: int | None
+    problem: Problem,
+    rollout: Rollout,
+    parents_at: dict[int, Tensor],
+    paths: int,
+    candidates: int | None,
 ) -> tuple[Tensor, Tensor]:
-    """Paths `(T, n, M)`, and the particles `(T, M)` through which they go."""
-    parents_at = {c.point: c.ancestors[0] for c in rollout.checkpoints if c.ancestors is not None}
-    particles, log_weights = rollout.states[:, 0], rollout.recorded["log_increments"][:, 0]
-    for point in range(problem.points):
-        log_weights[point] -= log_weights[point].max()
-        if point and point - 1 not in parents_at:
-            log_weights[point] += log_weights[point - 1]
+    """Paths `(T, n, M)`, and labels `(T, M)`, below M, of the particles through which they go."""
+    particles, stages = rollout.states[:, 0], {stage.point: stage for stage in rollout.stages}
+    log_weights, held = [], torch.zeros_like(stages[0].weights[0])
+    for point in range(problem.points):  # they change at rows alone, each of which is a stage
+        log_weights.append(stages[point].weights[0].log() if point in stages else held)
+        held = torch.zeros_like(held) if point in parents_at else log_weights[-1]
     states = particles.new_empty(problem.points, problem.states, paths)
     slots = particles.new_empty(problem.points, paths, dtype=torch.int32)
     chosen = systematic(rollout.log_weights[0].softmax(0), paths)
@@ -103,6 +109,8 @@ def _walk_back(
             law = densities(problem, point, particles[point], states[point + 1])
             chosen = step_back(law, log_weights[point], parents, candidates)
         states[point], slots[point] = particles[point].index_select(1, chosen), chosen
+    for block in time_blocks(problem.points, paths, slots):
+        slots[block] = _ranks(slots[block])
     return states, slots
 
 
@@ -112,7 +120,9 @@ def _resummarise(
     """The filter's evidence and weights, with the moments and paths of the backward pass."""
     count = states.shape[-1]
     variance, mean = torch.var_mean(states, -1, correction=0)
-    concentration = max(float(row.bincount().square().sum()) for row in slots) / count**2
+    blocks = (slots[block] for block in time_blocks(len(slots), count, slots))
+    pairs = [_pair_sum(torch.ones_like(block, dtype=torch.long), block) for block in blocks]
+    concentration = float(torch.cat(pairs).max()) / count**2
     paths = states[..., : keep.paths]
     complete = keep.points is None and paths.shape[-1] == count == keep.cloud
     if not complete:
@@ -139,14 +149,16 @@ def _mean_variance(states: Tensor, mean: Tensor, slots: Tensor, cuts: list[int])
     once all paths have met, so the window over them is as wide as makes the estimate largest.
     """
     count = states.shape[-1]
-    families = [slots[cut].unique(return_inverse=True)[1].int() for cut in cuts]
+    families = [slots[cut] for cut in cuts]
     lasting = [_joint(earlier, later) for earlier, later in pairwise(families)]
     result = torch.empty_like(mean)
     for stage, cut in enumerate(cuts):
         links = [(other, other - 1) for other in range(stage + 1, len(cuts))[:_WINDOW]]
         links += [(other, other) for other in range(stage - 1, -1, -1)[:_WINDOW]]
         links.sort(key=lambda link: abs(link[0] - stage))
-        for block in time_blocks(cut + 1, states[0].numel(), cuts[stage - 1] + 1 if stage else 0):
+        for block in time_blocks(
+            cut + 1, states[0].numel(), states, cuts[stage - 1] + 1 if stage else 0
+        ):
             terms = (states[block] - mean[block, :, None]) / count
             now, at_cut = _pair_sum(terms, slots[block, None]), _pair_sum(terms, families[stage])
             both = _joint(slots[block], families[stage])
@@ -161,12 +173,17 @@ def _mean_variance(states: Tensor, mean: Tensor, slots: Tensor, cuts: list[int])
 
 def _joint(first: Tensor, second: Tensor) -> Tensor:
     """Labels `(..., M)` that two paths share only if they share both the given ones."""
-    keys, order = (first.long() * first.shape[-1] + second).sort()
+    return _ranks(first.long() * first.shape[-1] + second)
+
+
+def _ranks(keys: Tensor) -> Tensor:
+    """Labels from 0 up, along the last axis, that are equal where the keys are."""
+    keys, order = keys.sort()
     ranks = (keys.diff(prepend=keys[..., :1]) > 0).cumsum(-1, dtype=torch.int32)
     return torch.empty_like(ranks).scatter_(-1, order, ranks)
 
 
 def _pair_sum(terms: Tensor, labels: Tensor) -> Tensor:
     """Σ termᵢ termⱼ over the paths i and j that have the same label."""
-    sums = terms.new_zeros(*terms.shape[:-1], int(labels.max()) + 1)
+    sums = torch.zeros_like(terms)
     return sums.scatter_add_(-1, labels.long().expand_as(terms), terms).square_().sum(-1)

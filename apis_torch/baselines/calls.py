@@ -7,20 +7,18 @@ import torch
 
 from apis_torch.baselines.backward import simulate_backward
 from apis_torch.baselines.gaussian import exact_posterior
-from apis_torch.learning.learner import DEFAULT_PARTICLES
-from apis_torch.learning.methods import check_count
+from apis_torch.errors import InputError, check_count
 from apis_torch.problem.devices import on_device
-from apis_torch.problem.errors import InputError
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
-from apis_torch.problem.posing import calling, check_arguments, pose
-from apis_torch.results.drawing import Budget, Plan, draw_posteriors
+from apis_torch.problem.posing import calling, check_arguments
+from apis_torch.problem.seeding import resolve_seed
+from apis_torch.results.merging import draw_posteriors
 from apis_torch.results.posterior import Posterior
+from apis_torch.sampling.final import DEFAULT_PARTICLES, Plan
 from apis_torch.sampling.sampler import Sampler
-from apis_torch.sampling.schemes import choose_scheme
-from apis_torch.sampling.seeding import Stream, resolve_seed, seeded
-from apis_torch.smoother.step_bias import warn_of_bias
-from apis_torch.smoother.step_size import choose_step
+from apis_torch.smoother.settings import Settings
+from apis_torch.smoother.step_size import pose_with
 
 
 def filter_smoother(
@@ -36,19 +34,18 @@ def filter_smoother(
     memory: float = 1.0,
     keep_paths: int | None = None,
     keep_times: Any = None,
+    compile: bool | None = None,
+    threads: int | None = None,
 ) -> Posterior:
     """The bootstrap filter, summarised by the ancestral paths of its final particles.
 
     It resamples, systematically, at an observation where the ESS has halved. The arguments are
     those of `smooth`; `particles` is 4,000 by default.
     """
-    seed, budget = resolve_seed(seed), Budget(memory, keep_paths, keep_times)
-    plan, bias = _bootstrap_plan(model, data, dt, t0, particles, scheme, device, budget)
+    settings = Settings.among(locals()).seeded()
+    plan = _bootstrap_plan(model, data, settings, device)
     with calling(plan.sampler.problem.model), torch.no_grad():
-        (posterior,) = draw_posteriors(plan, budget, seed)
-    posterior.scheme = scheme
-    warn_of_bias(posterior, bias)
-    return posterior
+        return draw_posteriors(plan, settings.budget, resolve_seed(settings.seed))[0]
 
 
 def ffbsi(
@@ -66,6 +63,8 @@ def ffbsi(
     memory: float = 1.0,
     keep_paths: int | None = None,
     keep_times: Any = None,
+    compile: bool | None = None,
+    threads: int | None = None,
 ) -> Posterior:
     """Forward filtering and backward simulation on the Euler chain.
 
@@ -91,14 +90,11 @@ def ffbsi(
             f"ffbsi needs the density of a step, which is known for scheme='euler' alone, but "
             f"scheme is {scheme!r}. apis.smooth and filter_smoother take any scheme."
         )
-    seed, budget = resolve_seed(seed), Budget(memory, keep_paths, keep_times)
-    plan, bias = _bootstrap_plan(model, data, dt, t0, particles, scheme, device, budget)
+    settings = Settings.among(locals()).seeded()
+    plan = _bootstrap_plan(model, data, settings, device)
+    paths, seed = backward_particles or plan.particles, resolve_seed(settings.seed)
     with calling(plan.sampler.problem.model), torch.no_grad():
-        posterior = simulate_backward(
-            plan, backward_particles or plan.particles, candidates, budget, seed
-        )
-    warn_of_bias(posterior, bias)
-    return posterior
+        return simulate_backward(plan, paths, candidates, settings.budget, seed)
 
 
 def kalman(
@@ -114,6 +110,8 @@ def kalman(
     memory: float = 1.0,
     keep_paths: int | None = None,
     keep_times: Any = None,
+    compile: bool | None = None,
+    threads: int | None = None,
 ) -> Posterior:
     """The exact posterior of a linear Gaussian model, for the chain that `scheme` simulates.
 
@@ -124,42 +122,26 @@ def kalman(
     Raises:
         InputError: The model is not linear and Gaussian. The message names the method.
     """
-    seed, budget = resolve_seed(seed), Budget(memory, keep_paths, keep_times)
-    plan, bias = _bootstrap_plan(model, data, dt, t0, particles, scheme, device, budget)
-    with calling(plan.sampler.problem.model), torch.no_grad():
-        posterior = exact_posterior(plan.sampler, plan.particles, budget, seed)
-    posterior.scheme = scheme
-    warn_of_bias(posterior, bias)
-    return posterior
+    settings = Settings.among(locals()).seeded()
+    plan = _bootstrap_plan(model, data, settings, device)
+    problem = plan.sampler.problem
+    with calling(problem.model), torch.no_grad():
+        return exact_posterior(
+            problem, plan.particles, settings.budget, resolve_seed(settings.seed)
+        )
 
 
-def _bootstrap_plan(
-    model: Model,
-    data: Observations,
-    dt: float | None,
-    t0: Any,
-    particles: int | None,
-    scheme: str,
-    device: str | torch.device | None,
-    budget: Budget,
-) -> tuple[Plan, float]:
-    """The checked model without a controller, on `smooth`'s grid; and the bias of its step."""
+def _bootstrap_plan(model: Model, data: Observations, settings: Settings, device: Any) -> Plan:
+    """The checked model without a controller, on `smooth`'s grid."""
     if isinstance(data, Mapping):
         raise InputError("A baseline takes one series, but got a mapping. Call it once for each.")
     check_arguments(model, [data])
-    if particles is not None:
-        check_count("particles", particles, 2)
-    model = on_device(model, device)
-    dt, (bias,) = choose_step(model, [data], t0, scheme) if dt is None else (dt, [0.0])
-    problem = pose(model, [data], dt, t0)
-    budget.kept_points(problem, 0)
-    with calling(model), torch.no_grad(), seeded(problem.like.device, 0, Stream.SETUP):
-        sampler = Sampler(problem, choose_scheme(scheme, problem))
-    plan = Plan(
-        sampler,
-        particles or DEFAULT_PARTICLES,
-        resample_at=problem.rows.observed_points(),
-        advice=", or use apis.smooth",
+    problem, _ = pose_with(on_device(model, device), [data], settings)
+    settings.budget.kept_points(problem, 0)
+    return Plan(
+        Sampler(problem),
+        settings.particles or DEFAULT_PARTICLES,
+        stops=problem.rows.observed_points(),
+        advice="Raise particles, or use apis.smooth.",
         fixed_lag=False,
     )
-    return plan, bias

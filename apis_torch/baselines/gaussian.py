@@ -19,13 +19,13 @@ from apis_torch.baselines.linear_form import (
     read_start,
     seen_channels,
 )
-from apis_torch.problem.errors import InputError, SamplingError
+from apis_torch.errors import InputError, SamplingError
 from apis_torch.problem.problem import Problem
-from apis_torch.results.drawing import Budget
+from apis_torch.problem.seeding import Stream, seeded
+from apis_torch.results.merging import posterior_of
 from apis_torch.results.posterior import Posterior
-from apis_torch.sampling.rollout import draw_noise
-from apis_torch.sampling.sampler import Sampler
-from apis_torch.sampling.seeding import Stream, seeded
+from apis_torch.sampling.final import Budget
+from apis_torch.sampling.stepping import draw_noise
 
 _PROBE_SIZES = (1e-2, 0.3, 1.0, 3.0, 30.0, 1e3)
 _PROBE_PATHS = 16
@@ -40,21 +40,21 @@ class Link(NamedTuple):
     noise: np.ndarray
 
 
-def exact_posterior(sampler: Sampler, particles: int, budget: Budget, seed: int) -> Posterior:
-    problem, like = sampler.problem, sampler.problem.like
+def exact_posterior(problem: Problem, particles: int, budget: Budget, seed: int) -> Posterior:
+    like = problem.like
     start = read_start(problem)
     everywhere = torch.arange(problem.points)
     with seeded(like.device, 0, Stream.SETUP):  # the verdict on a model must not depend on luck
-        form = read_form(sampler)
+        form = read_form(problem)
         sizes = torch.tensor(_PROBE_SIZES)
         probes = torch.randn(problem.points, problem.states, len(sizes)) * sizes
-        check_form(sampler, form, torch.cat([probes, -probes], -1))
+        check_form(problem, form, torch.cat([probes, -probes], -1))
         chain, log_evidence = _condition(problem, start, form)
         mean, std = _moments(chain)
         if not (math.isfinite(log_evidence) and mean.isfinite().all() and std.isfinite().all()):
             raise SamplingError("The model's variances overflow on this grid. Lower dt.")
         # A model may be linear at every probe, and yet not where the data put the state.
-        check_form(sampler, form, _draw(chain, _PROBE_PATHS, everywhere, like))
+        check_form(problem, form, _draw(chain, _PROBE_PATHS, everywhere, like))
     kept = budget.kept_points(problem, 0)
     kept = everywhere if kept is None else kept
     affordable = budget.memory * 1e9 / 2 / (problem.states * like.element_size())
@@ -65,32 +65,25 @@ def exact_posterior(sampler: Sampler, particles: int, budget: Budget, seed: int)
         cloud, size = paths, min(max(int(affordable / problem.points), _SMALLEST_CLOUD), particles)
         if len(kept) < problem.points or count < size:
             cloud = _draw(chain, size, everywhere, like)
-    mean, std = mean.to(like), std.to(like)
-    times, names = problem.grids[0].times, getattr(problem.model, "state_names", None)
-    if names is None:
-        names = ["x"] if problem.states == 1 else [f"x{i}" for i in range(problem.states)]
-    return Posterior(
-        times=times,
+    return posterior_of(
+        problem,
+        0,
+        budget,
+        [],
         mean=mean,
         std=std,
-        mean_error=torch.zeros_like(mean),
+        mean_error=torch.zeros_like(mean).to(like),
         paths=paths.mT,
         weights=like.new_full((count,), 1 / max(count, 1)),
-        path_times=times[kept],
         marginals=cloud.mT,
         marginal_weights=like.new_full((cloud.shape[-1],), 1 / cloud.shape[-1]),
         ess=1.0,
         log_evidence=log_evidence,
         log_evidence_error=0.0,
         pareto_k=0.0,
-        reliable=True,
-        warnings=list(problem.notes),
         particles=particles,
         resamplings=0,
-        state_names=tuple(map(str, names)),
-        data=problem.series[0],
-        dt=float(times.diff().max()) if len(times) > 1 else math.inf,
-        model=problem.model,
+        not_compiled="the Kalman smoother simulates nothing",
     )
 
 
@@ -152,7 +145,7 @@ def _moments(chain: list[Link]) -> tuple[Tensor, Tensor]:
 def _draw(chain: list[Link], count: int, points: Tensor, like: Tensor) -> Tensor:
     """Independent posterior paths at the given grid points, `(len(points), n, count)`."""
     x = torch.zeros(len(chain[0].offset), count, dtype=torch.float64)
-    paths = like.new_empty(len(points), *x.shape)
+    paths = torch.empty(len(points), *x.shape, dtype=like.dtype)
     places = {point: place for place, point in enumerate(points.tolist())}
     for point, link in enumerate(chain if count else []):
         matrix, offset, noise = map(torch.from_numpy, link)
@@ -160,4 +153,4 @@ def _draw(chain: list[Link], count: int, points: Tensor, like: Tensor) -> Tensor
         x.addmm_(noise, draw_noise((noise.shape[1], count), x))
         if point in places:
             paths[places[point]] = x
-    return paths
+    return paths.to(like.device)

@@ -26,7 +26,7 @@ class Densities(NamedTuple):
 
 def step_noise(problem: Problem, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
     """A step's standard deviations `(N or 1, n)` or Cholesky factors, and which are regular."""
-    diffusion = problem.diffusion(problem.at(step), x[None])[0].double()
+    diffusion = problem.diffusion(problem.at(step), problem.emptied(step, x[None]))[0].double()
     diffusion = diffusion * problem.dt[step].double().sqrt()[0]
     if problem.diagonal:
         spread = diffusion.abs().expand(problem.states, -1).T
@@ -42,6 +42,7 @@ def step_noise(problem: Problem, step: int, x: Tensor) -> tuple[Tensor, Tensor]:
 def densities(problem: Problem, step: int, x: Tensor, ends: Tensor) -> Densities:
     """Of Euler steps from particles `x` `(n, N)` to `ends` `(n, M)`, as one matrix product."""
     noise, regular = step_noise(problem, step, x)
+    x = problem.emptied(step, x[None])[0]
     drift = problem.drift(problem.at(step), x[None])[0]
     centre = ends.double().mean(1, keepdim=True)
     means = (x - centre + drift * problem.dt[step, 0]).T
@@ -66,7 +67,8 @@ def densities(problem: Problem, step: int, x: Tensor, ends: Tensor) -> Densities
     regular = regular & (joined.abs().amax(1) < -_IMPOSSIBLE / 1e6)
     joined = torch.where(regular[:, None], joined, 0.0)
     joined[:, -1].masked_fill_(~regular, _IMPOSSIBLE)
-    small = squares.abs().amax(0) @ bends.abs().amax(0) < _FLOAT32_RANGE
+    # A GPU would have to be waited for, at every step, to tell.
+    small = x.is_cpu and squares.abs().amax(0) @ bends.abs().amax(0) < _FLOAT32_RANGE
     dtype = torch.float32 if small else torch.float64
     return Densities(torch.cat(features, 1).to(dtype), joined.to(dtype), regular)
 

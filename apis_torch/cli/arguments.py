@@ -25,6 +25,8 @@ def prepare(words: Sequence[str]) -> list[str]:
     for before, word in pairwise(["", *words]):
         if word.startswith("-") or before in _FLAGS_WITH_VALUES or not re.search("=|^~", word):
             flags.append(word)
+        elif word.startswith("likelihood=["):  # Hydra would merge the laws, and keep the last
+            overrides += ["likelihood=per_channel", word.replace("=", ".laws=", 1)]
         else:
             overrides.append(_quoted_override(word, sweeping))
     if flags[-1:] in (["--info"], ["-i"]):  # its value is optional, and would swallow an override

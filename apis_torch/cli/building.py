@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,19 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from apis_torch.controllers.bases import READY_BASES
-from apis_torch.controllers.controller import BasisController, Controller
+from apis_torch.controllers.controller import Controller
 from apis_torch.controllers.storage import load_controller
-from apis_torch.learning.methods import Auto, Paper, check_count
+from apis_torch.controllers.with_basis import BasisController
+from apis_torch.errors import InputError, check_count
+from apis_torch.learning.methods import Auto, Paper
 from apis_torch.models.arguments import check_call
-from apis_torch.problem.errors import InputError
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
 from apis_torch.problem.posing import check_arguments
+from apis_torch.problem.seeding import seeded
 from apis_torch.reading import read_inputs, read_observations, read_series
-from apis_torch.sampling.seeding import seeded
 from apis_torch.simulation import simulate
+from apis_torch.smoother.settings import Settings
 
 Config = Mapping[str, Any]
 Data = Observations | dict[str, Observations]
@@ -53,6 +56,12 @@ def model_and_data(config: Config) -> tuple[Model, Data]:
         data = _table(**options) if source == "table" else _call(Observations, options, "data")
         model = _model(config["model"], data)
     return model.to(_DTYPES[config["dtype"]]), data
+
+
+def plain_settings(config: Config) -> dict[str, Any]:
+    """The arguments of `smooth` that are keys of their own. Release 1's saved configs lack some."""
+    names = {field.name for field in fields(Settings)} - {"controller", "method"}
+    return {name: config[name] for name in names if name in config}
 
 
 def build_controller(config: Config) -> str | Controller:

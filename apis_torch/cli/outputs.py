@@ -5,17 +5,18 @@ import math
 import platform
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from omegaconf import OmegaConf
-from torch.utils.tensorboard import SummaryWriter
 
 from apis_torch.cli.job import Job
-from apis_torch.results.board import diagnostics, log_posterior, verbatim
+from apis_torch.cli.loading import loading
+from apis_torch.results.board import as_png, diagnostics, log_figures, log_picture, verbatim
+from apis_torch.results.exports import Tabulated, summary_frame
 from apis_torch.results.posterior import Posterior
 from apis_torch.tables.export import write_csv
 
@@ -23,76 +24,128 @@ RESULT_FORMAT = 1
 Results = Posterior | Mapping[str, Posterior]
 
 
-def write_results(job: Job, results: Results, extra: Mapping[str, Any]) -> None:
-    """Fill the job's folder. `extra` joins `result.json`, which comes last and so marks success."""
-    with job.writing(), SummaryWriter(str(job.board)) as board:
+class Outputs:
+    """Fills a job's folder. A file that cannot be made never costs the others.
+
+    Attributes:
+        missing: Those that could not, each with the reason.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.missing: dict[str, str] = {}
+        self._pictures: dict[str | None, bytes] = {}
+
+    @contextmanager
+    def attempt(self, path: Path) -> Iterator[Path]:
+        try:
+            with self.job.noting_warnings():
+                yield path
+        except Exception as error:
+            name = path.relative_to(self.job.folder).as_posix()
+            self.missing[name] = f"{type(error).__name__}: {' '.join(str(error).split())}"
+            self.job.notes.append(f"{name} is missing, because of {self.missing[name]}")
+            with suppress(OSError):  # half a file, or that of the run before a resume
+                path.unlink()
+
+    def write(self, results: Results, extra: Mapping[str, Any]) -> None:
+        """`extra` joins `result.json`, which comes last and so marks success."""
+        job, parts = self.job, dict[str | None, Posterior]()
         if isinstance(results, Posterior):
-            report = _write_one(job.folder, results, board)
+            self._write_one(job.folder, results, None)
+            report = diagnostics(results)
         else:
-            report = _write_many(job.folder, results, board)
-        report["warnings"] = list(dict.fromkeys([*job.notes, *report["warnings"]]))
-        board.add_text("config", verbatim(OmegaConf.to_yaml(job.config)))
-        board.add_text("warnings", verbatim("\n".join(report["warnings"]) or "none"))
+            parts.update(zip(folder_names(results), results.values(), strict=True))
+            report = self._write_many(results)
+        report.update(extra)
+        with self.attempt(job.board):
+            self._write_board(report, _summary(results), parts)
         packages = ("apis-torch", "torch", "lightning", "hydra-core")
         versions = {name: version(name) for name in packages}
-        about = {
-            "seconds": time.perf_counter() - job.began,
-            "versions": versions | {"python": platform.python_version()},
-        }
-        _write_json(job.folder, {**report, **extra, **about})
+        report.update(
+            warnings=self._warnings(report),
+            missing=self.missing,
+            seconds=time.perf_counter() - job.began,
+            versions=versions | {"python": platform.python_version()},
+        )
+        with job.writing():
+            _write_json(job.folder, report)
+
+    def _warnings(self, report: Mapping[str, Any]) -> list[str]:
+        return list(dict.fromkeys([*self.job.notes, *report["warnings"]]))
+
+    def _write_one(self, folder: Path, posterior: Posterior, name: str | None) -> Any:
+        """It returns the table, if that could be made."""
+        table = known = None
+        with self.attempt(folder / "summary.csv") as path:
+            folder.mkdir(parents=True, exist_ok=True)
+            known = Tabulated(posterior)
+            parts = [(posterior.state_names, known)]
+            table = summary_frame(posterior.times, posterior.data.calendar, parts, known.levels)
+            write_csv(table, path)
+        with self.attempt(folder / "posterior.png") as path:
+            with loading():
+                from apis_torch.results.plots import plot_posterior
+
+            self._pictures[name] = as_png(plot_posterior(posterior, None, None, known=known))
+            path.write_bytes(self._pictures[name])
+        if posterior.controller is not None:
+            with self.attempt(folder / "controller.pt") as path:
+                posterior.controller.save(path)
+        with self.attempt(folder / "posterior.pt") as path:
+            posterior.save(path)
+        return table
+
+    def _write_many(self, results: Mapping[str, Posterior]) -> dict[str, Any]:
+        import pandas as pd
+
+        reports, tables = {}, {}
+        for (label, posterior), name in zip(results.items(), folder_names(results), strict=True):
+            folder = self.job.folder / "series" / name
+            tables[label] = self._write_one(folder, posterior, name)
+            with self.attempt(folder / "result.json"):
+                _write_json(folder, diagnostics(posterior))
+            reports[label] = {**diagnostics(posterior), "folder": f"series/{name}"}
+        with self.attempt(self.job.folder / "summary.csv") as path:
+            if lacking := [label for label, table in tables.items() if table is None]:
+                raise LookupError(f"series {lacking[0]!r} has no table")
+            write_csv(pd.concat(tables, names=["series"]).droplevel(1), path)
+        return {**_total(results), "series": reports}
+
+    def _write_board(
+        self, report: Mapping[str, Any], summary: str, parts: Mapping[str | None, Posterior]
+    ) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        with SummaryWriter(str(self.job.board)) as board:
+            log_figures(board, report, summary)
+            for name, posterior in parts.items():
+                log_figures(board, diagnostics(posterior), repr(posterior), name)
+            for name, png in self._pictures.items():
+                log_picture(board, png, report["iterations"], name)
+            board.add_text("config", verbatim(OmegaConf.to_yaml(self.job.config)))
+            board.add_text("warnings", verbatim("\n".join(self._warnings(report)) or "none"))
 
 
 def print_summary(job: Job, results: Results) -> None:
-    if isinstance(results, Posterior):
-        print(results)
-    else:
-        width = max(len(label) for label in [*results, "series"])
-        print(f"{'series':{width}}  {'log-evidence':>12}  {'error':>7}  {'ESS':>6}  Pareto-k")
-        for label, one in results.items():
-            print(
-                f"{label:{width}}  {one.log_evidence:12.4f}  {one.log_evidence_error:7.2g}  "
-                f"{one.ess:6.3f}  {one.pareto_k:8.2f}  "
-                f"{'reliable' if one.reliable else 'NOT RELIABLE'}"
-            )
-        total = _total(results)
-        print(f"Total log-evidence {total['log_evidence']:.4f} ± {total['log_evidence_error']:.2g}")
-        for warning in total["warnings"]:
-            print(f"  warning: {warning}")
+    print(_summary(results))
     for note in job.notes:
         print(f"  warning: {note}")
     print(f"Results are in {job.folder}")
 
 
-def _write_one(
-    folder: Path, posterior: Posterior, board: SummaryWriter, label: str | None = None
-) -> dict[str, Any]:
-    folder.mkdir(parents=True, exist_ok=True)
-    posterior.save(folder / "posterior.pt")
-    if posterior.controller is not None:
-        posterior.controller.save(folder / "controller.pt")
-    write_csv(posterior.to_dataframe(), folder / "summary.csv")
-    figure = posterior.plot()
-    figure.savefig(folder / "posterior.png", dpi=150)
-    log_posterior(board, posterior, label, figure)
-    return diagnostics(posterior)
-
-
-def _write_many(
-    folder: Path, results: Mapping[str, Posterior], board: SummaryWriter
-) -> dict[str, Any]:
-    reports = {}
-    for (label, posterior), name in zip(results.items(), folder_names(results), strict=True):
-        report = _write_one(folder / "series" / name, posterior, board, name)
-        _write_json(folder / "series" / name, report)
-        reports[label] = {**report, "folder": f"series/{name}"}
-    tables = {label: posterior.to_dataframe() for label, posterior in results.items()}
-    table = pd.concat(tables, names=["series"])
-    unnamed = [level for level, name in enumerate(table.index.names) if name is None]
-    write_csv(table.droplevel(unnamed), folder / "summary.csv")
-    total = _total(results)
-    for name in ("log_evidence", "log_evidence_error", "ess", "reliable"):
-        board.add_scalar(f"result/{name}", total[name], total["iterations"])
-    return {**total, "series": reports}
+def _summary(results: Results) -> str:
+    if isinstance(results, Posterior):
+        return repr(results)
+    width, total = max(len(label) for label in [*results, "series"]), _total(results)
+    lines = [f"{'series':{width}}  {'log-evidence':>12}  {'error':>7}  {'ESS':>6}  Pareto-k"]
+    lines += [
+        f"{label:{width}}  {one.log_evidence:12.4f}  {one.log_evidence_error:7.2g}  "
+        f"{one.ess:6.3f}  {one.pareto_k:8.2f}  {'reliable' if one.reliable else 'NOT RELIABLE'}"
+        for label, one in results.items()
+    ]
+    lines += [f"Total log-evidence {total['log_evidence']:.4f} ± {total['log_evidence_error']:.2g}"]
+    return "\n".join(lines + [f"  warning: {warning}" for warning in total["warnings"]])
 
 
 def _total(results: Mapping[str, Posterior]) -> dict[str, Any]:
@@ -115,6 +168,9 @@ def _total(results: Mapping[str, Posterior]) -> dict[str, Any]:
             for warning in posterior.warnings
         ],
         "iterations": max(column("iterations")),
+        "compiled": all(column("compiled")),
+        "not_compiled": max(report["not_compiled"] for report in reports),
+        "device": reports[0]["device"],
     }
 
 

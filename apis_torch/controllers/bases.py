@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from apis_torch.controllers.algebra import product
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 
 _STEEPNESS, _REACH = 1.7, 2.0  # of the first layer, in standard deviations of the state
 
@@ -96,6 +97,20 @@ class LocalLinearBasis(nn.Module):
         centers = torch.arange(count, dtype=z.dtype, device=z.device) - (count - 1) / 2
         distance = (z[..., None] * (count / 5) - centers).flatten(-2) / 1.5
         return distance * torch.exp(-distance.square())
+
+
+class AbsentBasis(nn.Module):
+    """Keeps the weights of a user's own basis, whose code a file cannot hold."""
+
+    def __init__(self, name: str, weights: dict[str, Any]) -> None:
+        super().__init__()
+        self.name, self.weights = name, weights
+
+    def forward(self, z: Tensor, t: Tensor) -> Tensor:
+        raise InputError(
+            f"This controller was saved with your own basis, {self.name}. Load it again with "
+            f"basis={self.name}(...), and its saved weights are filled in."
+        )
 
 
 READY_BASES = {"mlp": MLPBasis, "local_linear": LocalLinearBasis}

@@ -2,37 +2,54 @@
 
 import copy
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from apis_torch.controllers.algebra import accumulate, add_product, product
+from apis_torch.controllers.algebra import product
+from apis_torch.controllers.coordinates import Coordinates
+from apis_torch.controllers.cost_to_go import NeuralCostToGo
 from apis_torch.controllers.start import StartProposal
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
+from apis_torch.problem.files import stamped, write_atomically
 from apis_torch.problem.problem import Problem
 
-# Given a step's place in its block and the anchor (B, n, N), the increments ΔW (B, m, N).
-Steering = Callable[[int, Tensor], Tensor]
+_BUFFERS = ("center", "scale", "twist_center", "twist_slope", "twist_curvature")
+_SINCE_FORMAT_2 = ("shares", "ahead_slope", "ahead_curvature", "ahead_easing")
+
+
+def quadratic(x: Tensor, center: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
+    """q'd − ½ d'P d, with d = x − center, for states `(..., n, N)`."""
+    deviation = x - center[..., None]
+    return ((product(curvature * -0.5, deviation) + slope[..., None]) * deviation).sum(-2)
 
 
 class Controller(nn.Module):
     """All that is learned about one posterior. It takes its sizes from the first problem it meets.
 
-    A step is driven by ΔW = u dt + S ε √dt, with ε standard normal. The batch axis B holds several
-    series, or the modes of one. K is the number of steps.
+    It holds C *guides* for each of B series, as M = B·C members. A guide is a control with its
+    cost-to-go. It drives each of the K steps by ΔW = u dt + S ε √dt, with ε standard normal.
 
     Attributes:
-        offset: b(t), `(K, B, m)`.
-        gain: a(t), `(K, B, m, n)`; a basis adds one column per feature.
-        noise_scale: S(t), `(K, B, m, m)`.
+        offset: b(t), `(K, M, m)`.
+        gain: a(t), `(K, M, m, n)`; a basis adds one column per feature.
+        noise_scale: S(t), `(K, M, m, m)`.
         center, scale: μ(t) and σ(t), which standardise the state, and any features.
         start: The proposal for the initial state.
         twist_center, twist_slope, twist_curvature: The quadratic cost-to-go at each grid point.
+        ahead_slope, ahead_curvature: The same at each step's end, with the rows there. Unless these
+            are empty, each particle steers by them through its own diffusion; u and S correct that.
+        ahead_easing: `(K, M, 2)`. With these a and b, a particle divides that cost-to-go by
+            1 − a + b tr(G'PG dt), since one with more noise will reach the next row more easily.
+        cost_to_go: None, or a network that replaces both quadratics in the last guide.
+        shares: `(T, M)`, of the particles: at the start, and then on leaving each grid point.
+        holds_filter: Whether the share that the guides leave follows the model itself.
+        resample_at: The grid points at which particles may be resampled, and choose a guide anew.
+        coordinates: The scale on which all of the above but `start` read the state.
         anticipates: Whether the feedback reads the step's noise-free end instead of its beginning.
             That point, either way, is the step's *anchor*.
-        resample_at: The grid points at which the weights are checked for resampling.
     """
 
     center: Tensor
@@ -40,22 +57,40 @@ class Controller(nn.Module):
     twist_center: Tensor
     twist_slope: Tensor
     twist_curvature: Tensor
+    ahead_slope: Tensor
+    ahead_curvature: Tensor
+    ahead_easing: Tensor
+    shares: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.offset = nn.Parameter(torch.empty(0))
         self.gain = nn.Parameter(torch.empty(0))
         self.noise_scale = nn.Parameter(torch.empty(0))
-        for name in ("center", "scale", "twist_center", "twist_slope", "twist_curvature"):
+        for name in (*_BUFFERS, *_SINCE_FORMAT_2):
             self.register_buffer(name, torch.empty(0))
         self.start = StartProposal()
-        self.times = torch.empty(0, 0, dtype=torch.float64)  # no buffer: .float() must not round it
-        self.trained = self.anticipates = False
+        self.cost_to_go: NeuralCostToGo | None = None
+        # No buffer: .float() must not round it.
+        self.times = torch.empty(0, 0, dtype=torch.float64, device="cpu")
+        self.trained = self.anticipates = self.holds_filter = False
+        self.may_turn_neural = False  # as controller="auto" may
+        self.guides = 1
+        self.coordinates = Coordinates()
         self.resample_at: list[int] = []
 
     @property
     def batch(self) -> int:
+        """M."""
         return self.times.shape[1]
+
+    @property
+    def is_mixture(self) -> bool:
+        return self.guides > 1 or self.holds_filter
+
+    @property
+    def uses_own_noise(self) -> bool:
+        return self.ahead_slope.shape[-1] > 0
 
     def attach(self, problem: Problem) -> None:
         """Take the problem's sizes, or check that they are those it was trained for."""
@@ -79,10 +114,10 @@ class Controller(nn.Module):
             )
         self.to(problem.like)
 
-    def reset(self, problem: Problem) -> None:
+    def reset(self, problem: Problem, guides: int = 1) -> None:
         """Steer nothing: the model's own dynamics and start."""
-        like, n, m = problem.like, problem.states, problem.noises
-        steps, points = (problem.points - 1, problem.batch), (problem.points, problem.batch)
+        like, n, m, members = problem.like, problem.states, problem.noises, problem.batch * guides
+        steps, points = (problem.points - 1, members), (problem.points, members)
         columns = n + self._count_features(problem)
         self.offset.data = like.new_zeros(*steps, m)
         self.gain.data = like.new_zeros(*steps, m, columns)
@@ -90,47 +125,40 @@ class Controller(nn.Module):
         self.center, self.scale = like.new_zeros(*steps, columns), like.new_ones(*steps, columns)
         self.twist_center, self.twist_slope = like.new_zeros(*points, n), like.new_zeros(*points, n)
         self.twist_curvature = like.new_zeros(*points, n, n)
-        self.start.reset(problem.batch, n, like)
-        self.times, self.trained, self.resample_at = problem.times, False, []
+        self.ahead_slope, self.ahead_easing = like.new_zeros(*steps, 0), like.new_zeros(*steps, 0)
+        self.ahead_curvature = like.new_zeros(*steps, 0, 0)
+        self.shares = like.new_full(points, 1 / guides)
+        self.start.reset(members, n, like)
+        self.times, self.guides = problem.times.repeat_interleave(guides, 1), guides
+        self.cost_to_go, self.resample_at, self.coordinates = None, [], Coordinates()
+        self.trained = self.holds_filter = False
+
+    def use_own_noise(self) -> None:
+        """Make room for the tensors named `ahead`. At zero they change nothing."""
+        if not self.uses_own_noise:
+            self.ahead_slope = torch.zeros_like(self.twist_slope[1:])
+            self.ahead_curvature = torch.zeros_like(self.twist_curvature[1:])
+            self.ahead_easing = self.ahead_slope.new_zeros(*self.ahead_slope.shape[:2], 2)
 
     def _count_features(self, problem: Problem) -> int:
         return 0
 
     def features(self, steps: slice | Tensor, anchors: Tensor) -> Tensor:
-        """h without its constant and before standardising, `(L, B, columns, N)`."""
+        """h without its constant and before standardising, `(L, M, columns, N)`."""
         return anchors
 
     def forward(self, steps: slice | Tensor, anchors: Tensor) -> Tensor:
-        """The control u, `(L, B, m, N)`, at anchors `(L, B, n, N)` of the given steps."""
+        """The control u, `(L, M, m, N)`, at anchors `(L, M, n, N)` of the given steps."""
         features = self.features(steps, anchors)
         columns = features.shape[2]
         gain = (self.gain[steps] / self.scale[steps][:, :, None])[..., :columns]
         centred = features - self.center[steps][..., :columns, None]
         return self.offset[steps][..., None] + product(gain, centred)
 
-    def steering(self, steps: slice, dt: Tensor, noise: Tensor) -> tuple[Steering, Tensor]:
-        """Prepare a block of steps, so that each then costs one product.
-
-        Without autograd, the increments build up in the tensor that is returned too.
-        """
-        n = self.twist_center.shape[-1]
-        gain = self.gain[steps] / self.scale[steps][:, :, None] * dt
-        center = self.center[steps][..., None]
-        base = self.offset[steps][..., None] * dt - product(gain, center)
-        shaped = (self.noise_scale[steps] * dt.sqrt()).flatten(0, 1)
-        free = add_product(base.flatten(0, 1), shaped, noise.flatten(0, 1))
-        free = free.view_as(noise)
-        return self._steering(steps, free, gain, n), free
-
-    def _steering(self, steps: slice, free: Tensor, gain: Tensor, n: int) -> Steering:
-        frees, gains = free.unbind(), gain[..., :n].unbind()
-        return lambda place, anchor: accumulate(frees[place], gains[place], anchor)
-
     def log_twist(self, points: int | slice, x: Tensor) -> Tensor:
-        """Minus the cost-to-go of states `(..., n, N)`, up to a constant, as `(..., N)`."""
-        deviation = x - self.twist_center[points][..., None]
-        pull = product(self.twist_curvature[points] * -0.5, deviation)
-        return ((pull + self.twist_slope[points][..., None]) * deviation).sum(-2)
+        """Minus the quadratic cost-to-go of states `(..., M, n, N)`, as `(..., M, N)`."""
+        parts = (self.twist_center, self.twist_slope, self.twist_curvature)
+        return quadratic(x, *(part[points] for part in parts))
 
     @torch.no_grad()
     def restandardise(self, steps: slice, center: Tensor, scale: Tensor) -> None:
@@ -142,23 +170,46 @@ class Controller(nn.Module):
         self.center[columns], self.scale[columns] = center, scale
 
     def tensors(self) -> dict[str, tuple[Tensor, int]]:
-        """Every tensor that has a batch axis, with that axis."""
+        """Every tensor that has an axis of members, with that axis."""
         own = [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]
         return {name: (tensor, 1) for name, tensor in own} | {
             f"start.{name}": (tensor, 0) for name, tensor in self.start.named_buffers()
         }
 
-    def copy(self, members: Sequence[int] | None = None, points: int | None = None) -> Self:
-        """A copy of these members of the batch, over the first `points` grid points."""
-        members = list(range(self.batch) if members is None else members)
-        padding = 0 if points is None else len(self.times) - points
-        kept: dict[int, Any] = {id(self.times): self.times[: len(self.times) - padding, members]}
-        for tensor, axis in self.tensors().values():
-            part = tensor.data[: len(tensor) - padding, members] if axis else tensor.data[members]
-            kept[id(tensor)] = nn.Parameter(part) if isinstance(tensor, nn.Parameter) else part
-        other = copy.deepcopy(self, kept)
-        other.resample_at = [point for point in self.resample_at if point < len(other.times) - 1]
+    def copy(self, guides: Sequence[int] | None = None) -> Self:
+        """With only these guides of each series, in this order, if any are named."""
+        if guides is None:
+            return copy.deepcopy(self)
+        firsts = range(0, self.batch, self.guides)
+        other = self._part([first + guide for first in firsts for guide in guides], 0)
+        other.guides = len(guides)
+        other.cost_to_go = other.cost_to_go if guides[-1] == self.guides - 1 else None
+        other.share_equally(holds_filter=False)
         return other
+
+    def of_series(self, series: int, points: int) -> Self:
+        """A copy for one series, which has this many grid points."""
+        members = range(series * self.guides, (series + 1) * self.guides)
+        other = self._part(list(members), len(self.times) - points)
+        other.resample_at = [point for point in self.resample_at if point < points - 1]
+        if other.cost_to_go is not None:
+            other.cost_to_go.keep([series], points)
+        return other
+
+    def tiled(self, copies: int) -> Self:
+        """For a batch that holds all the series so many times over."""
+        other = self._part(list(range(self.batch)) * copies, 0)
+        if other.cost_to_go is not None:
+            other.cost_to_go.keep(list(range(self.batch // self.guides)) * copies, len(self.times))
+        return other
+
+    def _part(self, members: list[int], padding: int) -> Self:
+        kept: dict[int, Any] = {id(self.times): self.times[: len(self.times) - padding, members]}
+        index = torch.tensor(members, device=self.offset.device)  # one copy to a GPU, for all
+        for tensor, axis in self.tensors().values():
+            part = tensor.data[: len(tensor) - padding, index] if axis else tensor.data[index]
+            kept[id(tensor)] = nn.Parameter(part) if isinstance(tensor, nn.Parameter) else part
+        return copy.deepcopy(self, kept)
 
     def untrained(self) -> Self:
         """A controller of the same kind, for any grid."""
@@ -166,47 +217,73 @@ class Controller(nn.Module):
         other.times = self.times[:0, :0]
         return other
 
-    def overwrite(self, other: "Controller", members: Tensor | None = None) -> None:
-        """Become `other`; or, in the members of the batch marked `(B,)`, take its values."""
-        if members is None:
-            self.load_state_dict(other.state_dict())
-            return
-        theirs = other.tensors()
-        for name, (tensor, axis) in self.tensors().items():
-            marked = members.view(-1, *[1] * (tensor.ndim - axis - 1))
-            tensor.data = torch.where(marked, theirs[name][0].data, tensor.data)
+    def share_equally(self, *, holds_filter: bool) -> None:
+        self.holds_filter = holds_filter
+        self.shares = torch.full_like(self.shares, 1 / (self.guides + holds_filter))
 
     def extend(self, other: "Controller") -> None:
-        """Add the members of `other` to the batch."""
-        theirs = other.tensors()
+        """Add the guides of `other` to each series, with equal shares. A neural one stays last."""
+        other = other.copy()
+        if self.uses_own_noise or other.uses_own_noise:
+            self.use_own_noise()
+            other.use_own_noise()
+        ordered = (self, other) if self.cost_to_go is None else (other, self)
+        series, tensors = self.batch // self.guides, [one.tensors() for one in ordered]
         for name, (tensor, axis) in self.tensors().items():
-            tensor.data = torch.cat([tensor.data, theirs[name][0].data], axis)
-        self.times = torch.cat([self.times, other.times], 1)
+            parts = [one[name][0].data.unflatten(axis, (series, -1)) for one in tensors]
+            tensor.data = torch.cat(parts, axis + 1).flatten(axis, axis + 1)
+        self.times = self.times[:, :: self.guides].repeat_interleave(self.guides + other.guides, 1)
+        self.guides, self.cost_to_go = self.guides + other.guides, ordered[1].cost_to_go
+        self.share_equally(holds_filter=self.holds_filter)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {
-            "times": self.times,
-            "trained": self.trained,
-            "anticipates": self.anticipates,
+        names = ("times", "trained", "anticipates", "holds_filter", "may_turn_neural", "guides")
+        return {name: getattr(self, name) for name in names} | {
             "resample_at": list(self.resample_at),
+            "floors": list(self.coordinates.floors),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         vars(self).update(state, times=state["times"].cpu())
+        self.coordinates = Coordinates(tuple(vars(self).pop("floors")))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        # Sizes come from the problem and the number of modes, so they follow what is loaded.
+        if f"{prefix}shares" not in state and f"{prefix}twist_center" in state:
+            _add_format_2(state, prefix)
+        neural = any(key.startswith(f"{prefix}cost_to_go.") for key in state)
+        self.cost_to_go = NeuralCostToGo().to(self.offset) if neural else None
+        # Sizes come from the problem and the number of guides, so they follow what is loaded.
         for name, tensor in [*self.named_parameters(), *self.named_buffers()]:
             saved = state.get(prefix + name)
             if saved is not None and saved.shape != tensor.shape:
                 tensor.data = tensor.new_empty(saved.shape)
         super()._load_from_state_dict(state, prefix, *args)
 
+    def load_weights(self, weights: dict[str, Any], series: int) -> None:
+        """Of a checkpoint. Format 1 does not tell guides from series."""
+        extra = weights["_extra_state"]
+        self.load_state_dict(
+            weights | {"_extra_state": {"guides": extra["times"].shape[1] // series} | extra}
+        )
+
+    def to_state(self) -> dict[str, Any]:
+        """What a file holds. `restore_controller` reads it."""
+        return {"basis": None, "weights": dict(self.state_dict())}
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller to a file that `apis.load_controller` reads."""
-        from apis_torch.controllers.storage import save_controller
+        write_atomically(stamped("controller", self.to_state()), path)
 
-        save_controller(self, path)
+
+def _add_format_2(state: dict[str, Any], prefix: str) -> None:
+    """In format 1, all members of one series drew equal shares of whole paths."""
+    extra, steps = state[f"{prefix}_extra_state"], state[f"{prefix}twist_curvature"][1:]
+    guides = max(extra.get("guides", extra["times"].shape[1]), 1)
+    state[f"{prefix}_extra_state"] = {"guides": guides, "holds_filter": False, "floors": []} | extra
+    state[f"{prefix}shares"] = steps.new_full(extra["times"].shape, 1 / guides)
+    state[f"{prefix}ahead_slope"] = steps.new_zeros(*steps.shape[:2], 0)
+    state[f"{prefix}ahead_easing"] = steps.new_zeros(*steps.shape[:2], 0)
+    state[f"{prefix}ahead_curvature"] = steps.new_zeros(*steps.shape[:2], 0, 0)
 
 
 class LinearController(Controller):
@@ -214,78 +291,3 @@ class LinearController(Controller):
 
     b is the parameter `offset` and a is `gain`; μ and σ are the buffers `center` and `scale`.
     """
-
-
-class BasisController(Controller):
-    """A controller with further features: u = A(t) (1, z, φ(z, t)).
-
-    Args:
-        basis: A module that maps the standardised state `(..., n)` and the time, scaled to
-            [−1, 1] and broadcasting against it, to features `(..., k)`. Its parameters are trained.
-    """
-
-    basis_center: Tensor
-    basis_scale: Tensor
-    basis_time: Tensor
-
-    def __init__(self, basis: nn.Module) -> None:
-        super().__init__()
-        if not isinstance(basis, nn.Module):
-            raise InputError(f"The basis must be an nn.Module, but is {type(basis).__name__}.")
-        self.basis = basis
-        for name in ("basis_center", "basis_scale", "basis_time"):
-            self.register_buffer(name, torch.empty(0))
-        self.nonlinear = False
-
-    def reset(self, problem: Problem) -> None:
-        if self.batch == 0 and callable(build := getattr(self.basis, "build", None)):
-            build(problem.states)
-        super().reset(problem)
-        self.basis_center = problem.like.new_zeros(
-            problem.points - 1, problem.batch, problem.states
-        )
-        self.basis_scale = torch.ones_like(self.basis_center)
-        elapsed = problem.times - problem.times[0]
-        self.basis_time = (2 * elapsed[:-1] / elapsed[-1].clamp_min(1e-300) - 1).to(problem.like)
-        self.nonlinear = False
-
-    def _count_features(self, problem: Problem) -> int:
-        z = problem.like.new_zeros(2, 3, problem.states)
-        try:
-            shape = tuple(self.basis(z, problem.like.new_zeros(2, 1, 1)).shape)
-        except Exception as error:
-            raise InputError(
-                f"The basis must accept z of shape (..., {problem.states}) and t, but raised "
-                f"{type(error).__name__}: {error}"
-            ) from error
-        if len(shape) != 3 or shape[:2] != (2, 3):
-            raise InputError(f"The basis returned {shape} for z of {tuple(z.shape)}, not (..., k).")
-        return shape[2]
-
-    def wake(self, center: Tensor, scale: Tensor) -> None:
-        """Switch the features on, with zero gain. Their standardisation is fixed from here on."""
-        self.basis_center, self.basis_scale, self.nonlinear = center, scale, True
-
-    def _basis_at(self, anchors: Tensor, center: Tensor, scale: Tensor, time: Tensor) -> Tensor:
-        return self.basis(((anchors - center) / scale).mT, time).mT
-
-    def _frames(self, steps: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        center, scale = self.basis_center[steps], self.basis_scale[steps]
-        return center[..., None], scale[..., None], self.basis_time[steps][..., None, None]
-
-    def features(self, steps: slice | Tensor, anchors: Tensor) -> Tensor:
-        if not self.nonlinear:
-            return anchors
-        return torch.cat([anchors, self._basis_at(anchors, *self._frames(steps))], 2)
-
-    def _steering(self, steps: slice, free: Tensor, gain: Tensor, n: int) -> Steering:
-        linear = super()._steering(steps, free, gain, n)
-        if not self.nonlinear:
-            return linear
-        gains, frames = gain[..., n:].unbind(), list(zip(*self._frames(steps), strict=True))
-        return lambda place, anchor: accumulate(
-            linear(place, anchor), gains[place], self._basis_at(anchor, *frames[place])
-        )
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return super().get_extra_state() | {"nonlinear": self.nonlinear}

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 
 __all__ = ["path"]
 

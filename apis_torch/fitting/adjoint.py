@@ -1,191 +1,141 @@
-"""The gradient of the log-evidence: the weighted mean of that of each path's log-weight.
+"""The gradient of the log-evidence, from weighted paths of the posterior.
 
-Each path's ε is held fixed, and the controller follows the parameters as the linearisation's does.
-Any such motion leaves the mean as it is; that of the optimal controller leaves no noise.
+Each path is written in terms of the ε with which some guide would have drawn it. With ε held fixed,
+and the guide following the parameters, the gradient is the weighted mean of that of each path's
+log-weight. Any guide leaves that mean as it is, whoever drew the paths; the optimal one leaves no
+noise.
 
 The paths are not simulated again. The steps of a block are differentiated all at once, at the
 states that were drawn, and only the costate is carried back step by step. So memory is that of one
 block, and rounding cannot lead a chaotic path astray.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from apis_torch.controllers.algebra import product
 from apis_torch.controllers.controller import Controller
 from apis_torch.fitting.backward import derivatives
-from apis_torch.learning.linearise import linearise, start_is_gaussian
-from apis_torch.learning.riccati import solve
-from apis_torch.learning.warm_start import WarmStart, control_of
-from apis_torch.problem.start import start_log_density
-from apis_torch.sampling.rollout import Rollout
-from apis_torch.sampling.sampler import Sampler, time_blocks
+from apis_torch.guides.marginals import Paths
+from apis_torch.problem.blocks import time_blocks
+from apis_torch.problem.problem import Problem, entries
+from apis_torch.sampling.steering import Steering, joined
 
 # From this many numbers in one step's Jacobians, a backward pass per step is cheaper than they are.
 _WIDEST_JACOBIAN = 40_000
+_MOVING = ("offset", "gain", "noise_scale", "center", "ahead_slope", "ahead_curvature")
 
 
-class Motion(NamedTuple):
-    """The tensors of the linearised controller, as functions of the parameters."""
-
-    offset: Tensor  # (K, B, m, 1), at a centre that stays where it is
-    gain: Tensor  # (K, B, m, n)
-    noise_scale: Tensor  # (K, B, m, m)
-    start_mean: Tensor  # (B, n, 1)
-    start_factor: Tensor  # (B, n, n)
-
-
-class Rival(NamedTuple):
-    """One controller of a mixture, and how much its log-density counts in each path's weight."""
-
-    controller: Controller
-    share: Tensor  # (B, N)
-
-
+@torch.enable_grad()
 def log_evidence_gradient(
-    sampler: Sampler,
-    warm: WarmStart,
-    rollout: Rollout,
+    problem: Problem,
+    guides: Controller,
+    control: Mapping[str, Tensor],
+    paths: Paths,
     weights: Tensor,
     parameters: Sequence[Tensor],
-    mixture: bool,
 ) -> list[Tensor]:
-    """One float64 gradient per parameter, for final `weights` `(B, N)`."""
-    slots = torch.arange(weights.shape[1], device=weights.device)
-    # A dead path may hold anything, so the best one takes its place, with no weight.
-    chosen = torch.where(weights > 0, slots, rollout.log_weights.argmax(1, keepdim=True))
-    states, noise = rollout.trace("states", chosen), rollout.trace("noise", chosen)
-    rivals = _rivals(sampler, states, rollout.trace("increments", chosen)) if mixture else []
-    with torch.enable_grad():
-        motion, center = _motion(sampler, warm)
-        sweep = _Sweep(sampler, weights.to(states.dtype), parameters, center, rivals)
-        pulls = sweep.run(states, noise, motion)
-        followed = sum((x * pull).sum() for x, pull in zip(motion, pulls, strict=True))
-        indirect = derivatives(torch.as_tensor(followed), parameters)
-    return [a + b for a, b in zip(sweep.totals, indirect, strict=True)]
+    """One float64 gradient per parameter.
 
-
-def _motion(sampler: Sampler, warm: WarmStart) -> tuple[Motion, Tensor]:
-    problem = sampler.problem
-    linearisation = linearise(problem, sampler.scheme, warm.cloud)
-    control = control_of(problem, linearisation, solve(warm.bend.added_to(linearisation.chain)))
-    center, covariance = control["center"][..., None], control["start.covariance"]
-    identity = torch.eye(problem.states).to(covariance)
-    singular = torch.linalg.cholesky_ex(covariance.detach()).info > 0
-    motion = Motion(
-        control["offset"][..., None] - product(control["gain"], center - center.detach()),
-        control["gain"],
-        control["noise_scale"],
-        control["start.mean"][..., None],
-        torch.linalg.cholesky_ex(torch.where(singular[:, None, None], identity, covariance)).L,
-    )
-    return motion, center.detach().to(problem.like).nan_to_num(0.0, 0.0, 0.0)
-
-
-def _rivals(sampler: Sampler, states: Tensor, increments: Tensor) -> list[Rival]:
-    """A path of member c carries the factor q_c / Σ q, which moves with the path."""
-    assert sampler.controller is not None
-    members = sampler.problem.batch
-    controllers = [sampler.controller.copy([member] * members) for member in range(members)]
-    log_densities = [
-        -Sampler(sampler.problem, sampler.scheme, one).path_log_ratios(states, increments).sum(0)
-        for one in controllers
-    ]
-    own = torch.eye(members).to(states)[..., None]
-    shares = (own - torch.stack(log_densities).softmax(0)).nan_to_num(0.0)
-    return [Rival(*pair) for pair in zip(controllers, shares, strict=True)]
+    Args:
+        problem: The series, whose log-evidences are summed.
+        guides: Those by which the paths move.
+        control: Their tensors as functions of the parameters; empty if they stay as they are.
+        paths, weights: The sample; the weights are `(B, P)`.
+        parameters: The leaves to differentiate by.
+    """
+    moving = [name for name in _MOVING if name in control]
+    tables = [getattr(guides, name).requires_grad_() for name in moving]
+    sweep = _Sweep(problem, guides, weights.to(problem.like), [*parameters, *tables])
+    costate = sweep.run(paths)
+    pulls = zip(moving, sweep.totals[len(parameters) :], strict=True)
+    total = sweep.start(paths.start, costate, control)
+    for name, pull in pulls:
+        total = total + (control[name] * pull[..., : control[name].shape[-1]]).sum()
+    for table in tables:
+        table.requires_grad_(isinstance(table, torch.nn.Parameter))
+    indirect = derivatives(total, parameters)
+    return [a + b for a, b in zip(sweep.totals, indirect, strict=False)]
 
 
 class _Sweep:
-    """Goes back through the paths, and sums the gradient at a fixed controller in `totals`."""
+    """Goes back through the paths, and sums the gradient with respect to `leaves` in `totals`."""
 
     def __init__(
-        self,
-        sampler: Sampler,
-        weights: Tensor,
-        parameters: Sequence[Tensor],
-        center: Tensor,
-        rivals: list[Rival],
+        self, problem: Problem, guides: Controller, weights: Tensor, leaves: Sequence[Tensor]
     ) -> None:
-        assert sampler.controller is not None
-        self.sampler, self.problem, self.controller = sampler, sampler.problem, sampler.controller
-        self.weights, self.parameters = weights, parameters
-        self.center, self.rivals = center, rivals
-        self.totals = [torch.zeros_like(x, dtype=torch.float64) for x in parameters]
+        self.problem, self.guides, self.steering = problem, guides, Steering(guides, problem)
+        self.weights, self.leaves = weights, leaves
+        self.totals = [torch.zeros_like(x, dtype=torch.float64) for x in leaves]
+        centres = guides.center.detach()[..., : problem.states]
+        self.centres = centres.unflatten(1, (problem.batch, -1))[..., None]
+        self.spread = self.centres.std(0, correction=0).amax((0, 1)) + 1e-30
 
-    def run(self, states: Tensor, noise: Tensor, motion: Motion) -> list[Tensor]:
-        """The gradient with respect to each tensor of the motion."""
-        steps, width = len(noise), states[0].numel()
-        pulls = [torch.zeros_like(x, dtype=states.dtype) for x in motion]
+    def run(self, paths: Paths) -> Tensor:
+        """The costate of the first state."""
+        states, steps, width = paths.states, len(paths.shocks), paths.states[0].numel()
         last = states[steps:].detach().requires_grad_()
-        costate = self._collect(self._observed(last, steps), [last])[0][0]
+        costate = self._collect(self._observed(last, steps), last)[0]
         one_by_one = width * self.problem.states > _WIDEST_JACOBIAN
         blocks = [slice(k, k + 1) for k in range(steps)] if one_by_one else None
-        for block in reversed(blocks or list(time_blocks(steps, 2 * width))):
+        for block in reversed(blocks or list(time_blocks(steps, width // 2, states))):
             x = states[block].detach().requires_grad_()
-            nudges = [torch.zeros_like(pull[block], requires_grad=True) for pull in pulls[:3]]
-            ends, gain = self._steps(block, x, noise[block], *nudges)
+            ends, gain = self._steps(block, x, paths.shocks[block].flatten(0, 1))
             costates = _carry_back(costate, x, ends, gain)
-            at_states, *found = self._collect(gain + (ends * costates).sum(), [x, *nudges])
-            costate = at_states[0]
-            for pull, part in zip(pulls, found, strict=False):
-                pull[block] = part
-        nudges = [pull.requires_grad_() for pull in pulls[3:]]
-        x, gain = self._start(states[0], *nudges)
-        return pulls[:3] + self._collect(gain + (x * costate).sum(), nudges)
+            costate = self._collect(gain + (ends * costates).sum(), x)[0]
+        return costate
 
-    def _collect(self, total: Tensor, others: list[Tensor]) -> list[Tensor]:
-        found = derivatives(total, [*self.parameters, *others])
-        for running, part in zip(self.totals, found, strict=False):
+    def _collect(self, total: Tensor, x: Tensor) -> Tensor:
+        *found, at_states = derivatives(total, [*self.leaves, x])
+        for running, part in zip(self.totals, found, strict=True):
             running += part
-        return found[len(self.totals) :]
+        return at_states
 
     def _observed(self, x: Tensor, first: int) -> Tensor:
-        rows = self.problem.rows
-        owners = rows.series[rows.between(first, first + len(x))]
-        return (self.sampler.observe(x, first) * self.weights[owners]).sum()
+        return (self.problem.log_likelihoods(x, first) * self.weights).sum()
 
-    def _steps(
-        self, steps: slice, x: Tensor, noise: Tensor, offset: Tensor, gain: Tensor, scale: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The steps' ends and their weighted gain in log-weight, under a nudged controller."""
-        controller, dt, flat = self.controller, self.problem.dt[steps], x.flatten(0, 1)
-        step = self.sampler.scheme(self.problem, steps, dt.flatten(0, 1), flat, flat)
-        predicted = step.predict().reshape(x.shape)
-        control = controller(steps, predicted if controller.anticipates else x) + offset
-        control = control + product(gain, predicted.detach() - self.center[steps])
-        scale = controller.noise_scale[steps].detach() + scale
-        standard = (control * dt.sqrt() + product(scale, noise)) * (dt > 0)
-        log_ratios = torch.linalg.slogdet(scale).logabsdet[..., None] * (dt[..., 0] > 0)
-        log_ratios = log_ratios - standard.square().sum(2) / 2
-        for rival, share in self.rivals:
-            steered = rival(steps, predicted if rival.anticipates else x) * dt.sqrt()
-            theirs = torch.linalg.solve(rival.noise_scale[steps].detach(), standard - steered)
-            log_ratios = log_ratios - share * theirs.square().sum(2) / 2
-        ends = step.finish((standard * dt.sqrt()).flatten(0, 1)).reshape(x.shape)
-        return ends, (log_ratios * self.weights).sum() + self._observed(x, steps.start)
+    def _steps(self, steps: slice, x: Tensor, shocks: Tensor) -> tuple[Tensor, Tensor]:
+        """The steps' ends, and their weighted gain in log-weight."""
+        problem, flat = self.problem, x.flatten(0, 1)
+        begun, root_dt = problem.step(steps, flat), entries(problem.root_dt, steps)
+        anchor, laws = self.steering.laws(steps, flat, begun)
+        with torch.no_grad():
+            noises = [law.noise_of(shocks) for law in laws]
+        moved = joined([law.moved(noise) for law, noise in zip(laws, noises, strict=True)])
+        log_volume = joined([law.log_volume for law in laws])
+        if self.guides.guides > 1:  # the nearest guide, which is known before the step's noise is
+            centres = entries(self.centres, steps)
+            apart = (anchor.detach()[:, None] - centres) / self.spread
+            nearest = apart.square().sum(2).nan_to_num(torch.inf).argmin(1, keepdim=True)
+            moved = moved.take_along_dim(nearest[:, :, None], 1)
+            log_volume = log_volume.take_along_dim(nearest, 1)
+        w = shocks + (moved - moved.detach())[:, 0]
+        log_ratios = (log_volume[:, 0] - (w * w).sum(1) / 2) * (root_dt[:, 0] > 0)
+        gain = (log_ratios.unflatten(0, x.shape[:2]) * self.weights).sum()
+        return begun.finish(w * root_dt).reshape(x.shape), gain + self._observed(x, steps.start)
 
-    def _start(self, x: Tensor, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+    def start(self, x: Tensor, costate: Tensor, control: Mapping[str, Tensor]) -> Tensor:
         """Only a Gaussian start moves: another might be pushed across the edge of its support."""
-        initial, proposal = self.problem.initial(), self.controller.start
-        if not isinstance(initial, Distribution):
-            return initial.to(x)[None, :, None].expand_as(x), x.new_zeros(())
+        problem, start, proposal = self.problem, self.problem.start(), self.guides.start
+        if start.point is not None:
+            return (problem.emptied(0, start.point[..., None]) * costate).sum()
         log_ratios = torch.zeros_like(self.weights)
-        if start_is_gaussian(self.problem):
-            noise = torch.linalg.solve_triangular(
-                proposal.factor, x - proposal.mean[..., None], upper=False
-            )
-            active = proposal.active[:, None, None]
-            x = x + (mean + factor @ noise) * active
-            moved = proposal.factor + factor * active
-            log_ratios = log_ratios + moved.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-            for rival, share in self.rivals:
-                log_ratios = log_ratios + share * rival.start.log_density(x)
-        return x, ((log_ratios + start_log_density(initial, x)) * self.weights).sum()
+        if start.is_gaussian and self.guides.guides == 1:
+            mean, covariance = start.moments()
+            if control:
+                mean = control["start.mean"].where(proposal.active[:, None], mean)
+                covariance = control["start.covariance"].where(
+                    proposal.active[:, None, None], covariance
+                )
+            mean, factor = mean[..., None], torch.linalg.cholesky_ex(covariance).L
+            if control or not proposal.active.any():
+                noise = torch.linalg.solve_triangular(factor, x - mean, upper=False).detach()
+                moved = mean + factor @ noise
+                x = x + (moved - moved.detach()).to(x.dtype)
+                log_ratios = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        gain = ((log_ratios + start.log_density(x)) * self.weights).sum()
+        return gain + (problem.emptied(0, x) * costate).sum()
 
 
 def _carry_back(costate: Tensor, x: Tensor, ends: Tensor, gain: Tensor) -> Tensor:

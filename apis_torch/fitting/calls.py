@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from apis_torch.controllers.controller import Controller
 from apis_torch.fitting.result import Fit
@@ -12,14 +11,14 @@ from apis_torch.fitting.run import FitRun
 from apis_torch.fitting.stochastic import MakeOptimiser
 from apis_torch.fitting.surface import LogPrior
 from apis_torch.learning.methods import Auto, Paper
-from apis_torch.problem.devices import on_device
+from apis_torch.problem.devices import on_device, on_host
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
-from apis_torch.problem.posing import check_arguments
-from apis_torch.results.drawing import Budget
-from apis_torch.smoother.calls import DEFAULT_METHOD
+from apis_torch.smoother.progress import iterate_to_end, sampling_bar
+from apis_torch.smoother.settings import DEFAULT_METHOD, Dataset, Settings
 
 
+@torch.inference_mode(False)
 def fit(
     model: Model,
     data: Observations | Mapping[Any, Observations],
@@ -31,7 +30,7 @@ def fit(
     dt: float | None = None,
     t0: Any = None,
     particles: int | None = None,
-    controller: str | Controller = "linear",
+    controller: str | Controller = "auto",
     method: Auto | Paper = DEFAULT_METHOD,
     resample: bool = True,
     seed: int | None = None,
@@ -41,6 +40,8 @@ def fit(
     keep_paths: int | None = None,
     keep_times: Any = None,
     progress: bool = False,
+    compile: bool | None = None,
+    threads: int | None = None,
 ) -> Fit:
     """The maximum-likelihood values of the model's trainable parameters, with standard errors.
 
@@ -62,30 +63,16 @@ def fit(
         InputError: The model, the data or a setting cannot be used.
         SamplingError: No simulated path could explain the data at the starting values.
     """
-    check_arguments(model, list(data.values()) if isinstance(data, Mapping) else [data])
-    run = FitRun(
-        on_device(model, device),
-        data,
-        fixed=fixed,
-        log_prior=log_prior,
-        optimiser=optimiser,
-        iterations=iterations,
-        dt=dt,
-        t0=t0,
-        particles=particles,
-        controller=controller,
-        method=method,
-        resample=resample,
-        seed=seed,
-        scheme=scheme,
-        budget=Budget(memory, keep_paths, keep_times),
-    )
-    bar = tqdm(desc="fitting", leave=False) if progress else None
-    while not run.done:
-        record = run.iterate()
-        if bar is not None:
-            bar.set_postfix(log_evidence=f"{record['log_evidence']:.3f}", refresh=False)
-            bar.update()
-    if bar is not None:
-        bar.close()
-    return run.result()
+    settings = Settings.among(locals())
+    Dataset.of(model, data, settings)
+    search: dict[str, Any] = {
+        "log_prior": log_prior,
+        "optimiser": optimiser,
+        "iterations": iterations,
+    }
+    model = on_device(model, device)
+    with on_host():
+        run = FitRun(model, data, settings, fixed=fixed, **search)
+        iterate_to_end(run, progress, "fitting", "log_evidence")
+        with sampling_bar(progress) as bar:
+            return run.result(bar)

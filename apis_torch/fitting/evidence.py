@@ -2,23 +2,24 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from apis_torch.controllers.controller import Controller
+from apis_torch.errors import SamplingError
 from apis_torch.fitting.estimator import Estimate, Estimator
-from apis_torch.learning.methods import Auto, Paper, check_count
-from apis_torch.problem.errors import SamplingError
+from apis_torch.learning.methods import Auto, Paper
+from apis_torch.problem.devices import device_of
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
-from apis_torch.sampling.seeding import resolve_seed
-from apis_torch.smoother.calls import DEFAULT_METHOD
-from apis_torch.smoother.module import Smoother
+from apis_torch.problem.posing import pose_like
+from apis_torch.smoother.settings import DEFAULT_METHOD, Dataset, Settings
+from apis_torch.smoother.step_size import pose_with
 
 
 class LogEvidence(nn.Module):
@@ -31,7 +32,7 @@ class LogEvidence(nn.Module):
     Args:
         model: It is held as it is, so its parameters are this module's.
         data: One series, or a mapping of series, whose log-evidences are summed.
-        particles: The paths per call and series; by default from 32 to 1,024, as needed.
+        particles: The paths per call and series; by default as many as an error of 0.15 needs.
 
     The other arguments are those of `smooth`.
 
@@ -58,23 +59,31 @@ class LogEvidence(nn.Module):
         dt: float | None = None,
         t0: Any = None,
         particles: int | None = None,
-        controller: str | Controller = "linear",
+        controller: str | Controller = "auto",
         method: Auto | Paper = DEFAULT_METHOD,
         resample: bool = True,
         seed: int | None = None,
         scheme: str = "euler",
+        compile: bool | None = None,
+        threads: int | None = None,
     ) -> None:
         super().__init__()
-        if particles is not None:
-            check_count("particles", particles, 2)
-        seed = resolve_seed(seed)
-        series = list(data.values()) if isinstance(data, Mapping) else [data]
-        smoother = Smoother(
-            model, series, dt=dt, t0=t0, controller=controller, scheme=scheme, seed=seed
-        )
+        settings = Settings.among(locals()).seeded()
+        series = Dataset.of(model, data, settings).series
+        if (device := torch.get_default_device()).type != "cpu" and device_of(model).type == "cpu":
+            model.to(device)  # in place, as its parameters must stay this module's
         self.model, self.error, self.ess = model, math.nan, math.nan
-        self._estimator = Estimator(smoother, method, resample, seed)
-        self._particles, self._calls = particles, 0
+        self._estimator, self._calls = Estimator(*pose_with(model, series, settings), settings), 0
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to()` and its siblings also reach the controller, which is then learned again."""
+        estimator, before = self._estimator, self._estimator.smoother.problem.like
+        super()._apply(fn, recurse)
+        after = fn(before)
+        if (after.dtype, after.device) != (before.dtype, before.device):
+            old = estimator.smoother
+            estimator.use(pose_like(old.problem, old.dt, old.t0, after), old.dt, estimator.blank)
+        return self
 
     def forward(self) -> Tensor:
         """A fresh estimate.
@@ -94,10 +103,10 @@ class LogEvidence(nn.Module):
 
     def _estimate(self, leaves: list[Tensor]) -> Estimate:
         estimator, self._calls = self._estimator, self._calls + 1
-        for fresh in ["cloud" not in estimator.memory, True]:
+        for fresh in [not estimator.state.about, True]:
             if fresh:
                 estimator.learn()
-            particles = self._particles or estimator.particles()
+            particles = estimator.settings.particles or estimator.particles()
             estimate = estimator.estimate(self._calls, particles, leaves)
             if math.isfinite(estimate.value) and (estimator.keep(estimate) or fresh):
                 return estimate

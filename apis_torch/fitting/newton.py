@@ -1,7 +1,7 @@
 """The search for a few parameters: quasi-Newton steps in a trust region, and then the errors."""
 
 import math
-from typing import Any
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -10,10 +10,10 @@ from apis_torch.fitting import probing
 from apis_torch.fitting.quadratic import Axes, trusted_step, updated
 from apis_torch.fitting.surface import Point, Surface
 
-_TOLERANCE = 1e-3  # the gain that may be left
 _WIDEST_RADIUS = 3.0
 _MOST_REJECTIONS, _MOST_ROUNDS = 6, 6
 _WANTED_NOISE = 0.05  # of the estimate, in standard errors
+_TOLERATED_NOISE = 0.25
 _FEWEST_REPEATS, _MOST_REPEATS = 3, 12
 _MOST_EFFORT = 16
 _LONGEST_DIFFERENCE = 0.7
@@ -21,45 +21,85 @@ _RUNAWAY = 25.0  # the change of a logarithm after which only rounding may have 
 _CURVATURE_NOISE = 0.07  # relative; that of a standard error is half as much
 
 
+@dataclass
+class NewtonState:
+    """What the search carries between iterations.
+
+    Attributes:
+        next: The method of `NewtonSearch` that the next iteration is; None at the end.
+        z, value, error, gradient: The best `Point`.
+        differences: Whether the gradient is taken from differences of the value.
+        widths: For each entry alone, how far the surface takes to bend.
+        rounds: How often it has measured whether this is the top.
+        followed: The entries that it has already followed across a plateau.
+        noise: By which Monte Carlo error moves the estimate.
+        illusion: The gain that a gradient's noise alone promises, per squared error of its value.
+        steps, unknown: At the top, the `Axes` and those that the data say nothing about.
+        edges: For each entry, the side (−1 or 1) on which it runs into its bound, or 0.
+    """
+
+    start: Tensor
+    z: Tensor
+    gradient: Tensor
+    widths: Tensor
+    curvature: Tensor
+    next: str | None = "begin"
+    value: float = -math.inf
+    error: float = 0.0
+    differences: bool = False
+    radius: float = 1.0
+    rejections: float = 0
+    rounds: int = 0
+    learned_at: Tensor | None = None
+    followed: list[int] = field(default_factory=list)
+    noise: float = 0.0
+    illusion: float = 0.0
+    converged: bool = False
+    steps: Tensor | None = None
+    unknown: Tensor | None = None
+    edges: Tensor | None = None
+
+
 class NewtonSearch:
     """Each iteration is one of the methods `_begin`, `_climb`, `_measure` and `_confirm`.
 
-    `memory["next"]` names it. Distances are in standard errors unless they are a radius.
+    Distances are in standard errors unless they are a radius.
     """
 
     most_iterations = 200
+    tolerance = 1e-3  # the gain that may be left
 
     def __init__(self, surface: Surface) -> None:
         self.surface, self.bounded = surface, surface.parameters.bounded
-        self.memory: dict[str, Any] = {
-            "next": "begin",
-            "z": surface.parameters.read(),
-            "start": surface.parameters.read(),
-            "differences": False,
-            "rounds": 0,
-            "followed": [],
-            "converged": False,
-        }
+        z = surface.parameters.read()
+        ones = torch.ones_like(z)
+        self.state = NewtonState(z, z, 0 * ones, ones, ones.diag())
 
     @property
     def done(self) -> bool:
-        return self.memory["next"] is None
+        return self.state.next is None
 
     def iterate(self) -> None:
-        self.memory["next"] = getattr(self, f"_{self.memory['next']}")()
+        self.state.next = getattr(self, f"_{self.state.next}")()
 
     @property
     def here(self) -> Point:
-        return Point(*(self.memory[name] for name in Point._fields))
+        return Point(*(getattr(self.state, name) for name in Point._fields))
 
     def axes(self) -> Axes:
-        return Axes.of(self.memory["curvature"], self.bounded, self.memory["widths"])
+        return Axes.of(self.state.curvature, self.bounded, self.state.widths)
+
+    def _move_to(self, point: Point) -> None:
+        self.state.z, self.state.value, self.state.error, self.state.gradient = point
+
+    def _at_each(self, z: Tensor) -> list[Point]:
+        return (
+            [self._at(one) for one in z] if self.state.differences else self.surface.measure_each(z)
+        )
 
     def _at(self, z: Tensor) -> Point:
-        if not self.memory["differences"]:
-            return self.surface.measure(z)
-        point = self.surface.measure(z, gradient=False)
-        if not point.alive:
+        point = self.surface.measure(z, gradient=not self.state.differences)
+        if not (self.state.differences and point.alive):
             return point
         estimate = self.surface.latest
         point = probing.differenced(self.surface, point, self.axes())
@@ -67,20 +107,21 @@ class NewtonSearch:
         return point
 
     def _stand(self, z: Tensor) -> None:
-        point = self.surface.stand(z, gradient=not self.memory["differences"])
-        if self.memory["differences"]:
+        point = self.surface.stand(z, gradient=not self.state.differences)
+        if self.state.differences:
             point = probing.differenced(self.surface, point, self.axes())
-        self.memory.update(point._asdict())
+        self._move_to(point)
 
     def _begin(self) -> str:
-        surface, memory = self.surface, self.memory
-        surface.learn(memory["z"])
-        here = surface.stand(memory["z"], gradient=not memory["differences"])
+        surface, state = self.surface, self.state
+        surface.learn(state.z, rough=state.learned_at is None)
+        here = surface.stand(state.z, gradient=not state.differences)
         has_edges = surface.latest.bounded
         widths, matters = probing.survey(surface, here)
-        memory.update(here._asdict(), widths=widths, curvature=torch.diag(widths**-2))
-        memory.update(radius=1.0, rejections=0, learned_at=None)
-        if memory["differences"]:
+        self._move_to(here)
+        state.widths, state.curvature = widths, torch.diag(widths**-2)
+        state.radius, state.rejections, state.learned_at = 1.0, 0, here.z
+        if state.differences:
             self._stand(here.z)
         elif has_edges or (matters & (here.gradient == 0)).any():
             self._use_differences()
@@ -88,96 +129,114 @@ class NewtonSearch:
         return "climb"
 
     def _use_differences(self) -> None:
-        self.memory.update(differences=True, rounds=0)
+        self.state.differences, self.state.rounds = True, 0
         self._try_harder()
 
     def _try_harder(self) -> None:
-        self.surface.memory["effort"] *= 4
+        self.surface.state.effort *= 4
         self.surface.redraw()
 
     def _climb(self) -> str:
-        memory, here, curvature = self.memory, self.here, self.memory["curvature"]
-        reach = torch.where(
-            self.bounded, 1.0, torch.maximum(here.z.abs() / 2, 5 * memory["widths"])
-        )
+        state, here, curvature = self.state, self.here, self.state.curvature
+        reach = torch.where(self.bounded, 1.0, torch.maximum(here.z.abs() / 2, 5 * state.widths))
 
         def gain_of(step: Tensor) -> float:
             return float(here.gradient @ step - step @ curvature @ step / 2)
 
         left = gain_of(trusted_step(here.gradient, curvature, reach, _WIDEST_RADIUS))
-        noise = len(here.z) * min(here.error, 0.5) ** 2 / 4
-        if left < _TOLERANCE + noise or memory["rejections"] >= _MOST_REJECTIONS:
+        noise = max(len(here.z) / 4, state.illusion) * min(here.error, 0.5) ** 2
+        if left < self.tolerance + noise or state.rejections >= _MOST_REJECTIONS:
             return "measure"
-        step = trusted_step(here.gradient, curvature, reach, memory["radius"])
+        step = trusted_step(here.gradient, curvature, reach, state.radius)
         there, expected = self._at(here.z + step), gain_of(step)
+        if there.alive and self.surface.latest.bounded and not state.differences:
+            self._use_differences()  # the gradient does not see an edge that paths now reach
+            return "begin"
         gain, error = there.value - here.value, math.hypot(here.error, min(there.error, 1.0))
         if there.alive:
             # Over a short step the gradients tell the gain better than the noisy values do.
             by_gradients = float((here.gradient + there.gradient) @ step) / 2
-            gain = by_gradients if abs(by_gradients - gain) < 3 * error + _TOLERANCE else gain
+            gain = by_gradients if abs(by_gradients - gain) < 3 * error + self.tolerance else gain
             if gain > -3 * expected - 1 and float(step @ curvature @ step) > 4 * noise:
-                memory["curvature"] = updated(curvature, step, here.gradient - there.gradient)
+                state.curvature = updated(curvature, step, here.gradient - there.gradient)
         length = float((step / reach).norm())
         if gain < 0.25 * expected:
-            memory["radius"] = length / (2 if gain > 0 else 4)
+            state.radius = length / (2 if gain > 0 else 4)
         elif gain > 0.6 * expected:
-            memory["radius"] = min(max(memory["radius"], 2 * length), _WIDEST_RADIUS)
+            state.radius = min(max(state.radius, 2 * length), _WIDEST_RADIUS)
         if gain > 0:
-            memory.update(there._asdict(), rejections=max(memory["rejections"] - 0.5, 0))
+            self._move_to(there)
+            state.rejections = max(state.rejections - 0.5, 0)
             if not self.surface.keep(self.surface.latest):
                 self.surface.learn(there.z)
                 self._stand(there.z)
         else:
-            memory["rejections"] += 1
+            state.rejections += 1
         return "climb"
 
     def _measure(self) -> str | None:
         """The gradient and the curvature afresh, to see whether this is the top."""
-        surface, memory, z = self.surface, self.memory, self.memory["z"]
-        stalled = memory["rejections"] >= _MOST_REJECTIONS
-        memory["rounds"] += 1
-        if memory["learned_at"] is None or self._distance(z - memory["learned_at"]) > 2:
-            surface.learn(z)
-            memory["learned_at"] = z
+        surface, state, z = self.surface, self.state, self.state.z
+        stalled = state.rejections >= _MOST_REJECTIONS
+        state.rounds += 1
+        self._learn_here()
         gradients = self._repeat()
         # A few passes may agree by chance, and a difference that is too short is mostly noise.
         guarded = max(self._noise(gradients), self.surface.latest.error / 3)
         self._measure_curvature(guarded)
         axes, noise = self.axes(), self._noise(gradients) / math.sqrt(len(gradients))
-        pull = axes.steps.T @ memory["gradient"]
-        memory["noise"], distance = noise, float(pull[~axes.flat].norm())
-        slack = 0.1 + 2 * min(noise, 0.25) * math.sqrt(len(z))
-        too_noisy = noise > 3 * _WANTED_NOISE and surface.memory["effort"] < _MOST_EFFORT
+        pull = axes.steps.T @ state.gradient
+        scatter = float((gradients @ axes.steps).var(0)[~axes.flat].sum())
+        state.illusion = scatter / 2 / max(len(gradients) * state.error**2, 1e-12)
+        state.noise, distance = noise, float(pull[~axes.flat].norm())
+        slack = 0.1 + 2 * min(noise, _TOLERATED_NOISE) * math.sqrt(len(z))
+        too_noisy = noise > 3 * _WANTED_NOISE and surface.state.effort < _MOST_EFFORT
         # Near its bound a logarithm has next to no slope, even with a summit further in.
-        plateau = 0.01 + 3 * noise if memory["rounds"] < _MOST_ROUNDS - 2 else 2 * slack
+        plateau = 0.01 + 3 * noise if state.rounds < _MOST_ROUNDS - 2 else 2 * slack
         if distance < slack and not (pull[axes.flat].abs() > plateau).any() and not too_noisy:
             self._average_curvature(guarded)
             return "confirm"
         if too_noisy:
             self._try_harder()
-        if stalled and memory["rounds"] > 1 and not (memory["differences"] or too_noisy):
+        if stalled and state.rounds > 1 and not (state.differences or too_noisy):
             self._use_differences()
             return "begin"
-        if memory["rounds"] >= _MOST_ROUNDS:
+        if state.rounds >= _MOST_ROUNDS:
             return None
-        memory.update(curvature=axes.curvature(), radius=1.0, rejections=0)
+        state.curvature, state.radius, state.rejections = axes.curvature(), 1.0, 0
         return "climb"
+
+    def _learn_here(self) -> None:
+        """Thoroughly, unless that was done nearby."""
+        state, rough = self.state, self.surface.estimator.state.rough
+        if rough or state.learned_at is None or self._distance(state.z - state.learned_at) > 2:
+            self.surface.learn(state.z)
+            state.learned_at = state.z
+
+    def _off_the_saddle(self, axes: Axes, also: Tensor | bool = False) -> Point | None:
+        """A saddle has no slope either, and a start at zero often is one."""
+        here, upwards = (
+            self.here,
+            (axes.steps.T @ self.state.curvature @ axes.steps).diagonal() < -0.5,
+        )
+        best = probing.highest(self.surface, here, axes.steps[:, upwards | also])
+        return (
+            best if best.value - here.value > 0.1 + 3 * math.hypot(best.error, here.error) else None
+        )
 
     def _repeat(self) -> Tensor:
         """Stand on the mean of independent passes, and return their gradients."""
         points: list[Point] = []
         while len(points) < _MOST_REPEATS:
             self.surface.redraw()
-            self._stand(self.memory["z"])
+            self._stand(self.state.z)
             points.append(self.here)
             gradients, root = torch.stack([p.gradient for p in points]), math.sqrt(len(points))
             if len(points) >= _FEWEST_REPEATS and self._noise(gradients) < _WANTED_NOISE * root:
                 break
-        self.memory.update(
-            value=sum(point.value for point in points) / len(points),
-            error=max(point.error for point in points) / root,
-            gradient=gradients.mean(0),
-        )
+        value = sum(point.value for point in points) / len(points)
+        error = max(point.error for point in points) / root
+        self._move_to(Point(self.state.z, value, error, gradients.mean(0)))
         return gradients
 
     def _noise(self, gradients: Tensor) -> float:
@@ -188,20 +247,28 @@ class NewtonSearch:
         return float(torch.linalg.solve(self.axes().steps, step).norm())
 
     def _measure_curvature(self, noise: float) -> None:
-        """Along the axes of the best guess, and again while that guess proves far off."""
-        memory = self.memory
+        """Along the axes of the best guess; and again while that guess proves far off, by more
+        than noise explains, unless it already shows that the top is elsewhere."""
+        state = self.state
+        blur = noise / _difference(noise) * math.sqrt(len(state.z))  # of an eigenvalue
         for _ in range(3):
             before = self.axes()
-            memory["curvature"] = self._curvature(noise)
-            bends = memory["curvature"].diagonal()
-            memory["widths"] = torch.where(bends > 0, bends.rsqrt(), memory["widths"])
+            state.curvature = self._curvature(noise)
+            bends = state.curvature.diagonal()
+            state.widths = torch.where(bends > 0, bends.rsqrt(), state.widths)
             ratios = torch.linalg.svdvals(torch.linalg.solve(before.steps, self.axes().steps))
-            if ratios.min() > 1 / 2 and ratios.max() < 2:
+            bends = ratios**-2
+            alike = bends.max() < 4 + blur and bends.min() > 1 / 4 - blur
+            if alike or (self.axes().steps.T @ state.gradient).norm() > self.far():
                 break
 
+    def far(self) -> float:
+        """The distance from the top beyond which the search will climb again in any case."""
+        return 0.1 + 2 * _TOLERATED_NOISE * math.sqrt(len(self.state.z))
+
     def _curvature(self, noise: float) -> Tensor:
-        steps = self.axes().steps * min(max(20 * noise, 0.1), _LONGEST_DIFFERENCE)
-        return probing.information(self._at, self.memory["z"], steps, self.bounded)
+        steps = self.axes().steps * _difference(noise)
+        return probing.information(self._at_each, self.state.z, steps, self.bounded)
 
     def _average_curvature(self, noise: float) -> None:
         """Over further passes, if one leaves the standard errors uncertain."""
@@ -209,26 +276,23 @@ class NewtonSearch:
         for count in range(2, min(math.ceil((uncertainty / _CURVATURE_NOISE) ** 2), 3) + 1):
             self.surface.redraw()
             fresh = self._curvature(noise)
-            self.memory["curvature"] = self.memory["curvature"].lerp(fresh, 1 / count)
+            self.state.curvature = self.state.curvature.lerp(fresh, 1 / count)
 
     def _confirm(self) -> str | None:
         """Look further afield than the quadratic does, then take its last step."""
-        memory, here, axes = self.memory, self.here, self.axes()
-        if memory["differences"]:
-            audit = probing.audit(lambda z: self.surface.measure(z, gradient=False), here, axes)
+        state, here, axes = self.state, self.here, self.axes()
+        if state.differences:
+            audit = probing.audit(self.surface.values, here, axes)
         else:
-            audit = probing.audit(self.surface.measure, here, axes)
+            audit = probing.audit(self.surface.measure_each, here, axes)
             if audit.contradicted:  # the gradient's noise can have a heavy tail, so look twice
                 self.surface.redraw()
-                audit = probing.audit(self.surface.measure, here, axes)
+                audit = probing.audit(self.surface.measure_each, here, axes)
             if audit.contradicted:
                 self._use_differences()
                 return "begin"
-        # A saddle has no slope either, and a start at zero often is one.
-        upwards = (axes.steps.T @ memory["curvature"] @ axes.steps).diagonal() < -0.5
-        best = probing.highest(self.surface, here, axes.steps[:, upwards | audit.misshapen])
-        if best.value - here.value > 0.1 + 3 * math.hypot(best.error, here.error):
-            return self._restart(best)
+        if (better := self._off_the_saddle(axes, audit.misshapen)) is not None:
+            return self._restart(better)
         unknown = axes.flat | audit.misshapen
         variances = axes.steps.square()
         doubtful = variances[:, unknown].sum(1) > variances[:, ~unknown].sum(1)
@@ -238,21 +302,26 @@ class NewtonSearch:
             for sign in (-1, 1):
                 best, falls = probing.walk(self.surface, base, index, sign)
                 # On a plateau any rise is worth following, but only once if it may be noise.
-                hint = falls and index not in memory["followed"]
+                hint = falls and index not in state.followed
                 least = 0.003 if hint else 0.1 + 3 * math.hypot(best.error, here.error)
                 if best.value - base.value > least:
-                    memory["followed"].append(index)
+                    state.followed.append(index)
                     return self._restart(best)
                 edges[index] += 0 if falls else sign
-            if not edges[index] and abs(here.z[index] - memory["start"][index]) > _RUNAWAY:
+            if not edges[index] and abs(here.z[index] - state.start[index]) > _RUNAWAY:
                 return None
         known = axes.steps[:, ~unknown]
-        memory.update(steps=axes.steps, unknown=unknown, edges=edges, converged=True)
-        memory["z"] = here.z + known @ (known.T @ here.gradient)
+        state.steps, state.unknown, state.edges, state.converged = axes.steps, unknown, edges, True
+        state.z = here.z + known @ (known.T @ here.gradient)
         return None
 
     def _restart(self, better: Point) -> str | None:
-        if self.memory["rounds"] >= _MOST_ROUNDS:
+        if self.state.rounds >= _MOST_ROUNDS:
             return None
-        self.memory["z"] = better.z
+        self.state.z = better.z
         return "begin"
+
+
+def _difference(noise: float) -> float:
+    """How long a difference of gradients with this noise must be."""
+    return min(max(20 * noise, 0.1), _LONGEST_DIFFERENCE)

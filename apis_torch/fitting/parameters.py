@@ -1,19 +1,18 @@
 """A model's trainable parameters: by their natural names, and as one unconstrained vector."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.nn.utils import parametrize
 
+from apis_torch.errors import InputError
 from apis_torch.fitting.backward import derivatives
-from apis_torch.problem.errors import InputError
 from apis_torch.problem.posing import calling
 from apis_torch.problem.problem import Problem
-from apis_torch.problem.start import start_log_density
+from apis_torch.problem.response import model_law
 
-_PLACES = 64
 _LARGEST_TESTED = 64  # entries; larger tensors are taken for the weights of a network
 
 
@@ -42,7 +41,10 @@ def _named(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Named]]:
 
 
 def free_parameters(model: nn.Module, fixed: str | Iterable[str]) -> dict[str, Named]:
-    """Those that need a gradient and are not `fixed`. A submodule stands for all of its own."""
+    """Those that need a gradient and are not `fixed`. A submodule stands for all of its own.
+
+    Where `fixed` maps names to numbers, the model gets those values.
+    """
     everything = dict(_named(model))
     several = isinstance(fixed, Iterable) and not isinstance(fixed, str)
     held: set[int] = set()
@@ -53,6 +55,8 @@ def free_parameters(model: nn.Module, fixed: str | Iterable[str]) -> dict[str, N
                 f"fixed must list names of parameters, but {given!r} is none of: "
                 f"{', '.join(everything) or 'the model has none'}."
             )
+        if isinstance(fixed, Mapping) and not isinstance(fixed[given], bool | None):
+            _assign(str(given), everything.get(str(given)), fixed[given])
         held.update(id(leaf) for named in found for leaf in named.leaves)
     free = {}
     for name, named in everything.items():
@@ -66,6 +70,23 @@ def free_parameters(model: nn.Module, fixed: str | Iterable[str]) -> dict[str, N
             f"{' that is not fixed' if everything else ''}. To smooth it as it is, use smooth."
         )
     return free
+
+
+@torch.no_grad()
+def _assign(name: str, named: Named | None, value: Any) -> None:
+    try:
+        if named is None:
+            raise ValueError("it is a submodule; name its parameters one by one")
+        wanted = torch.as_tensor(value, dtype=torch.float64).to(named.value())
+        wanted = wanted.expand_as(named.value()).clone()
+        if parametrize.is_parametrized(named.module, named.attribute):
+            setattr(named.module, named.attribute, wanted)
+        else:
+            named.leaves[0].copy_(wanted)
+        if not torch.allclose(named.value(), wanted):
+            raise ValueError("that lies outside the parameter's range")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"fixed cannot set {name} to {value!r}: {error}") from error
 
 
 class Parameters:
@@ -101,7 +122,11 @@ class Parameters:
         return torch.where(self.positive, raw.log(), raw)
 
     def write(self, z: Tensor) -> None:
-        self.write_raw(torch.where(self.positive, z.exp(), z))
+        self.write_raw(self.raw(z))
+
+    def raw(self, z: Tensor) -> Tensor:
+        """The values of the leaves, laid end to end."""
+        return torch.where(self.positive, z.where(self.positive, 0.0).exp(), z)
 
     @torch.no_grad()
     def write_raw(self, raw: Tensor) -> None:
@@ -113,9 +138,9 @@ class Parameters:
         parts = vector.split([leaf.numel() for leaf in self.leaves])
         return [part.view_as(leaf).to(leaf) for part, leaf in zip(parts, self.leaves, strict=True)]
 
-    def slope(self, gradient: Tensor) -> Tensor:
+    def slope(self, gradient: Tensor, z: Tensor) -> Tensor:
         """A gradient with respect to the leaves, as one with respect to z."""
-        return gradient * torch.where(self.positive, flat(self.leaves), 1.0)
+        return gradient * torch.where(self.positive, z.exp(), 1.0)
 
     def values(self) -> dict[str, Tensor]:
         """On the natural scale."""
@@ -125,7 +150,9 @@ class Parameters:
     def jacobian(self) -> Tensor:
         """∂(all natural values, laid end to end) / ∂z."""
         entries = [entry for one in self.named.values() for entry in one.value().flatten()]
-        return torch.stack([self.slope(flat(derivatives(x, self.leaves))) for x in entries])
+        return torch.stack(
+            [self.slope(flat(derivatives(x, self.leaves)), self.read()) for x in entries]
+        )
 
 
 def flat(tensors: Sequence[Tensor]) -> Tensor:
@@ -146,13 +173,13 @@ def _positive_entries(problem: Problem, leaf: Tensor, tested: bool) -> Tensor:
     found = torch.zeros(leaf.shape, dtype=torch.bool)
     if not tested or leaf.numel() > _LARGEST_TESTED:
         return found
-    usual = _response(problem)
+    usual = model_law(problem)
 
     def response_at(at: tuple[int, ...], factor: float) -> Tensor:
         before = leaf[at].clone()
         leaf[at] = before * factor
         try:
-            return _response(problem)
+            return model_law(problem)
         except (ValueError, RuntimeError):  # such as a covariance that has no Cholesky factor
             return torch.full_like(usual, torch.nan)
         finally:
@@ -170,24 +197,3 @@ def _positive_entries(problem: Problem, leaf: Tensor, tested: bool) -> Tensor:
         else:
             found[at] = same(response_at(at, -1.0)) and not same(response_at(at, 0.5))
     return found
-
-
-def _response(problem: Problem) -> Tensor:
-    """The model's law at fixed states: the noise enters by its covariance."""
-    like, n = problem.like, problem.states
-    x = torch.linspace(0.31, 1.17, 3 * n, dtype=torch.float64).view(1, n, 3).to(like)
-
-    def places(count: int) -> Tensor:
-        return torch.arange(0, count, -(-count // _PLACES), device=like.device)
-
-    start = problem.initial()
-    parts = [start_log_density(start, x) if isinstance(start, Distribution) else start]
-    if problem.points > 1:
-        steps = places(problem.points - 1)
-        at, states = problem.at(steps), x.repeat(len(steps) * problem.batch, 1, 1)
-        noise = problem.diffusion(at, states)
-        parts += [problem.drift(at, states), noise**2 if problem.diagonal else noise @ noise.mT]
-    if len(problem.rows):
-        rows = places(len(problem.rows))
-        parts.append(problem.log_likelihood(rows, x.repeat(len(rows), 1, 1)))
-    return flat(parts)

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from apis_torch.errors import InputError, SamplingError
 from apis_torch.fitting.backward import derivatives
+from apis_torch.fitting.batches import REFUSALS, Batches
 from apis_torch.fitting.estimator import Estimate, Estimator
 from apis_torch.fitting.parameters import Parameters, flat
-from apis_torch.problem.errors import InputError, SamplingError
 from apis_torch.problem.posing import calling
-from apis_torch.smoother.module import Smoother
-from apis_torch.smoother.step_size import choose_step
+from apis_torch.sampling.final import DEFAULT_PARTICLES
+from apis_torch.smoother.step_size import choose_step, pose_with
 
 LogPrior = Callable[[Any], Tensor]
 AFFORDABLE_STEPS = 2000  # fewer than for smoothing, as a fit makes a hundred passes
@@ -33,73 +35,86 @@ class Point(NamedTuple):
         return math.isfinite(self.value)
 
 
-class Surface:
-    """Measures points with common random numbers, until `redraw`.
+@dataclass
+class SurfaceState:
+    """What the surface carries between passes.
 
     Attributes:
-        latest: The estimate behind the latest point that was alive.
+        draw: Names the noise of the passes.
+        effort: By which the estimator's choice of particles is multiplied.
+        figures: Of the estimate that was last kept.
+    """
+
+    effort: float
+    draw: int = 0
+    passes: int = 0
+    particles: int = 0
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+class Surface:
+    """Single points are measured with common random numbers, until `redraw`.
+
+    Attributes:
+        latest: The estimate behind the latest single point that was alive.
     """
 
     def __init__(
-        self,
-        estimator: Estimator,
-        parameters: Parameters,
-        log_prior: LogPrior | None,
-        effort: float,
-        chooses_step: bool,
+        self, estimator: Estimator, parameters: Parameters, log_prior: LogPrior | None
     ) -> None:
         self.estimator, self.parameters, self.log_prior = estimator, parameters, log_prior
-        self.chooses_step = chooses_step
-        self.memory: dict[str, Any] = {"draw": 0, "effort": effort, "passes": 0, "figures": {}}
+        self.batches = Batches(estimator, parameters)
+        self.state = SurfaceState(max((estimator.settings.particles or 0) / DEFAULT_PARTICLES, 1.0))
         self.latest: Estimate
         if log_prior is not None:
             _check_prior(log_prior, estimator.smoother.model)
 
-    def learn(self, z: Tensor) -> None:
+    def learn(self, z: Tensor, rough: bool = False) -> None:
         """Learn the controller at z, on a grid that suits z if the user named no step."""
         self.parameters.write(z)
-        old = self.estimator.smoother
-        if self.chooses_step and self.estimator.memory["learnings"] and math.isfinite(old.dt):
-            dt = choose_step(old.model, old.series, old.t0, old.scheme, AFFORDABLE_STEPS).dt
+        old, settings = self.estimator.smoother, self.estimator.settings
+        if settings.dt is None and self.estimator.state.learnings and math.isfinite(old.dt):
+            dt, _ = choose_step(old.model, old.series, settings, AFFORDABLE_STEPS)
             if not 1 / _OTHER_STEP < dt / old.dt < _OTHER_STEP:
                 self.use_step(dt)
-        self.estimator.learn()
+        self.estimator.learn(rough)
         self.redraw()
 
     def use_step(self, dt: float) -> None:
         estimator, old = self.estimator, self.estimator.smoother
         if dt != old.dt:
-            settings: dict[str, Any] = {"t0": old.t0, "scheme": old.scheme, "seed": estimator.seed}
-            blank = estimator.blank.untrained()
-            estimator.smoother = Smoother(
-                old.model, old.series, dt=dt, controller=blank, **settings
-            )
-            estimator.blank = estimator.smoother.controller.copy()
+            posed = pose_with(old.model, old.series, estimator.settings.but(dt=dt))
+            estimator.use(*posed, estimator.blank.untrained())
 
     def redraw(self) -> None:
-        self.memory["draw"] += 1
-        self.memory["particles"] = self.estimator.particles(self.memory["effort"])
+        self.state.draw += 1
+        self.state.particles = self.estimator.particles(self.state.effort)
 
     def measure(self, z: Tensor, *, gradient: bool = True) -> Point:
-        self.parameters.write(z)
-        leaves, memory = self.parameters.leaves, self.memory
-        dead = Point(z, -math.inf, 0.0, torch.zeros_like(z))
-        try:
-            prior, slope = self._prior()
-            if not math.isfinite(prior):
-                return dead
-            memory["passes"] += 1
-            estimate = self.estimator.estimate(
-                memory["draw"], memory["particles"], leaves if gradient else ()
-            )
-        except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # the model refuses z
-            return dead
-        if estimate.gradients:
-            slope = slope + flat(estimate.gradients)
-        if not (math.isfinite(estimate.value) and slope.isfinite().all()):
-            return dead
-        self.latest = estimate
-        return Point(z, estimate.value + prior, estimate.error, self.parameters.slope(slope))
+        return self.measure_each(z[None], gradient=gradient)[0]
+
+    def values(self, z: Tensor) -> list[Point]:
+        return self.measure_each(z, gradient=False)
+
+    def measure_each(self, z: Tensor, *, gradient: bool = True) -> list[Point]:
+        """At each of `(D, p)`."""
+        state, points = self.state, [Point(one, -math.inf, 0.0, torch.zeros_like(one)) for one in z]
+        priors = [self.prior(one) for one in z]
+        allowed = [index for index, (prior, _) in enumerate(priors) if math.isfinite(prior)]
+        if not allowed:
+            return points
+        state.passes += len(allowed)
+        estimates = self.batches.estimate(
+            z[allowed], state.draw, state.particles, gradient=gradient
+        )
+        for index, estimate in zip(allowed, estimates, strict=True):
+            prior, slope = priors[index]
+            slope = sum((self.parameters.slope(g, z[index]) for g in estimate.gradients), slope)
+            if math.isfinite(estimate.value) and slope.isfinite().all():
+                points[index] = Point(z[index], estimate.value + prior, estimate.error, slope)
+                if len(z) == 1:
+                    self.latest = estimate
+        return points
 
     def stand(self, z: Tensor, *, gradient: bool = True) -> Point:
         """Measure and keep a point at which the controller was learned."""
@@ -114,7 +129,7 @@ class Surface:
 
     def keep(self, estimate: Estimate) -> bool:
         """See `Estimator.keep`."""
-        self.memory["figures"] = {
+        self.state.figures = {
             "log_evidence": estimate.value,
             "log_evidence_error": estimate.error,
             "ess": estimate.ess,
@@ -122,13 +137,33 @@ class Surface:
         }
         return self.estimator.keep(estimate)
 
-    def _prior(self) -> tuple[float, Tensor]:
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "seed": self.estimator.seed,
+            "dt": float(self.estimator.smoother.dt),
+            "estimator": self.estimator.state_dict(),
+            "surface": dict(vars(self.state)),
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.estimator.seed = saved["seed"]
+        self.use_step(saved["dt"])
+        self.estimator.load_state_dict(saved["estimator"])
+        vars(self.state).update(saved["surface"])
+
+    def prior(self, z: Tensor) -> tuple[float, Tensor]:
+        """Its logarithm, and the gradient of that."""
         if self.log_prior is None:
-            return 0.0, torch.zeros(len(self.parameters), dtype=torch.float64, device="cpu")
+            return 0.0, torch.zeros_like(z)
+        self.parameters.write(z)
         model = self.estimator.smoother.model
         with calling(model), torch.enable_grad():
-            total = self.log_prior(model).sum()
-            return total.item(), flat(derivatives(total, self.parameters.leaves))
+            try:
+                total = self.log_prior(model).sum()
+            except REFUSALS:
+                return -math.inf, torch.zeros_like(z)
+            gradient = flat(derivatives(total, self.parameters.leaves))
+        return total.item(), self.parameters.slope(gradient, z)
 
 
 def _check_prior(log_prior: LogPrior, model: Any) -> None:

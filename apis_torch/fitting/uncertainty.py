@@ -1,24 +1,25 @@
 """Standard errors on the natural scale, and the parameters that have none."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from apis_torch.fitting.newton import NewtonState
 from apis_torch.fitting.parameters import Parameters, entry_names
+from apis_torch.fitting.stochastic import OptimiserState
 
 
 def standard_errors(
-    parameters: Parameters, found: dict[str, Any]
+    parameters: Parameters, found: NewtonState | OptimiserState
 ) -> tuple[dict[str, Tensor], list[str]]:
     """By the delta method, from what a search has `found`; and warnings."""
     values = parameters.values()
-    if "steps" not in found:
+    if not isinstance(found, NewtonState) or found.steps is None:
         return {name: torch.full_like(value, torch.nan) for name, value in values.items()}, []
-    jacobian, unknown = parameters.jacobian(), found["unknown"]
-    variances = (jacobian @ found["steps"]).square()
+    assert found.unknown is not None and found.edges is not None
+    jacobian, unknown = parameters.jacobian(), found.unknown
+    variances = (jacobian @ found.steps).square()
     doubtful = variances[:, unknown].sum(1) > variances[:, ~unknown].sum(1)
-    edges = jacobian @ found["edges"]
+    edges = jacobian @ found.edges
     names = [entry for name, value in values.items() for entry in entry_names(name, value)]
     warnings = [
         f"{names[index]} ends on its {'upper' if edges[index] > 0 else 'lower'} bound, or the data "

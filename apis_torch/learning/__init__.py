@@ -1,1 +1,1 @@
-"""Improving a controller from its own weighted paths."""
+"""What both methods learn with: pilots, weighted moments, and the Thijssen-Kappen step."""

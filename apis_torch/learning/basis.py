@@ -1,17 +1,15 @@
 """Switching a nonlinear basis on, and training its own weights."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from apis_torch.controllers.algebra import product
-from apis_torch.controllers.controller import BasisController
-from apis_torch.learning.filtering import moving_average
-from apis_torch.sampling.ranks import Ranks
-from apis_torch.sampling.rollout import Rollout
-from apis_torch.sampling.sampler import Sampler
+from apis_torch.controllers.controller import Controller
+from apis_torch.controllers.with_basis import BasisController
+from apis_torch.learning.learner import OptimiserStep
+from apis_torch.learning.weighting import Weighting
+from apis_torch.problem.blocks import moving_average
 
 _ALIKE = 1.5
 _LEARNING_RATE = 0.01
@@ -34,20 +32,17 @@ def wake_basis(controller: BasisController) -> None:
 
 
 def train_basis(
-    sampler: Sampler,
-    rollout: Rollout,
-    weighting: Callable[[Any], tuple[Tensor, Tensor]],
-    step: Callable[[], Any],
-    memory: dict[str, Any],
-    ranks: Ranks,
+    controller: Controller,
+    weighting: Weighting,
+    step: OptimiserStep,
+    moments: dict[str, Any],
     trust: float = 1.0,
 ) -> None:
     """Call `step`; then move the basis by Adam, on the weighted likelihood of the increments.
 
     That likelihood is a sum over steps of the stored paths, so minibatches of steps will do, and no
-    gradient passes through the rollout.
+    gradient passes through the rollout. `moments` holds Adam's state between calls.
     """
-    controller = sampler.controller
     if not (isinstance(controller, BasisController) and controller.nonlinear):
         step()
         return
@@ -57,22 +52,23 @@ def train_basis(
     if not weights:
         return
     adam = torch.optim.Adam(weights)
-    if "adam" in memory:
-        adam.load_state_dict(memory["adam"])
+    if moments:
+        adam.load_state_dict(moments)
     adam.param_groups[0]["lr"] = _LEARNING_RATE * trust
-    anchors, noise = rollout.recorded["anchors"], rollout.recorded["noise"]
-    whitening = torch.linalg.inv_ex(drawn_by.noise_scale).inverse * sampler.problem.dt.sqrt()
-    size = max(_MINIBATCH // (anchors[0, :, 0].numel() * ranks.size), 4)
+    ranks, dt = weighting.ranks, weighting.rollout.stepper.sampler.problem.root_dt
+    whitening = torch.linalg.inv_ex(drawn_by.noise_scale).inverse * weighting.of_members(dt)
+    size = max(_MINIBATCH // (weighting.weights[0].numel() * ranks.size), 4)
     for _ in range(_GRADIENT_STEPS):
-        steps = torch.randperm(len(anchors), device=anchors.device)[:size]
+        steps = torch.randperm(len(dt), device=dt.device)[:size]
         path_weights, noise_weights = weighting(steps)
-        before = drawn_by(steps, anchors[steps])
+        anchors, noise = (weighting.recorded(name, steps) for name in ("anchors", "noises"))
+        before = drawn_by(steps, anchors)
         with torch.enable_grad():
-            shift = product(whitening[steps], controller(steps, anchors[steps]) - before)
-            loss = (shift * (path_weights * shift / 2 - noise_weights * noise[steps])).sum()
+            shift = product(whitening[steps], controller(steps, anchors) - before)
+            loss = (shift * (path_weights * shift / 2 - noise_weights * noise)).sum()
             gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
         for parameter, gradient in zip(weights, gradients, strict=True):
             parameter.grad = ranks.sum(gradient).nan_to_num(0.0, 0.0, 0.0)
         adam.step()
     adam.zero_grad()
-    memory["adam"] = adam.state_dict()
+    moments.update(adam.state_dict())

@@ -1,179 +1,138 @@
-"""Looking for lost modes, which no statistic of a sampler's own weights can show.
+"""The best shares of a mixture, and which guides it needs, from one pilot that holds them all.
 
-A bootstrap filter, split into islands that cannot crowd each other out, finds its own posterior
-paths. One that would get a huge weight from the learned sampler lies where that never goes.
+The pilot knows every guide's density on every stretch of every particle. So it can tell the weight
+that a stretch would have had under any other shares, and from that the variance.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from apis_torch.learning.learner import DEFAULT_PARTICLES
-from apis_torch.learning.windows import Windows, spans, twisted_sums
-from apis_torch.problem.problem import Problem
-from apis_torch.problem.start import has_density
-from apis_torch.results.diagnostics import Finding
-from apis_torch.sampling.guard import Guard
-from apis_torch.sampling.rollout import Rollout, roll_out
-from apis_torch.sampling.sampler import Sampler
-from apis_torch.sampling.schemes import Scheme
-from apis_torch.sampling.weights import log_mean, systematic, take
+from apis_torch.guides.marginals import Paths
+from apis_torch.learning.pilot import Pilot
 
-PROBES_PER_ISLAND = 4
-_SMALL_PROBLEM = 1000  # numbers per particle
-_WIDE_SEARCH = 1.2e7  # numbers in all
-_SCOUTS = 4  # islands that each begin in their own part of the start
-_NOTABLE_SHARE, _NEARLY_ALL = 0.05, 0.99
-_PILOT_ROWS = 50
+# A region that a sampler would hardly ever reach adds to the error as if it had this weight.
+_LARGEST_WEIGHT = 1000.0
+SELDOM = 100.0  # a weight from which a region counts as missed
+# The model's share never falls below a floor, which may cost this part of the variance.
+_INSURANCE, _LOWEST_FLOOR, _HIGHEST_FLOOR = 0.25, 0.002, 0.05
+_GUIDE_FLOOR = 0.1  # of the model's
+_ROUNDS = 16
+_LEAST_LOG = -35.0  # of a factor; products of smaller ones would be subnormal, and slow
 
 
-class Probes(NamedTuple):
-    """P posterior paths of a bootstrap filter, island by island."""
+class Coverage:
+    """Of some paths' stretches, by the components of a pilot's sampler. Shares are
+    `(stages, B, components)`, the model's first if the sampler is a mixture.
 
-    states: Tensor  # (T, B, n, P)
-    increments: Tensor  # (K, B, m, P)
-    log_likelihoods: Tensor  # (T, B, P)
-    log_evidence: Tensor  # (B, P), of each path's island
-    divergence: Tensor  # (B,), of the filter, summed over its resamplings
-
-
-class Levels(NamedTuple):
-    """What log-weight is usual under a sampler: per window, and for the whole path."""
-
-    marks: list[int]
-    windows: Tensor  # (windows, B)
-    log_evidence: Tensor  # (B,)
-    divergence: Tensor  # (B,)
-
-    @classmethod
-    def of(cls, windows: Windows) -> "Levels":
-        local = log_mean(windows.log_weights(windows.marks), windows.ranks)
-        return cls(windows.marks, local, local.sum(0) / 2, windows.score())
-
-    @classmethod
-    def whole(cls, problem: Problem, log_evidence: Tensor) -> "Levels":
-        marks = [0, problem.points]
-        return cls(marks, log_evidence.expand(2, -1), log_evidence, torch.zeros_like(log_evidence))
-
-
-def bootstrap(problem: Problem, scheme: Scheme) -> tuple[Probes, Rollout]:
-    width = problem.batch * problem.states
-    islands, size = 16, 64 if width <= 8 else 32
-    if width * problem.points <= _SMALL_PROBLEM:  # more islands find rarer modes
-        islands, size = 64, 48
-    elif problem.states > 1 and has_density(problem.initial()):
-        # The first rows leave few of the starts, and those must still span the unseen states.
-        affordable = int(_WIDE_SEARCH / (islands * width * problem.points))
-        islands *= 2 if affordable >= 4 * size else 1
-        size = max(size, min(affordable // 2, 2 * size))
-    rollout = roll_out(
-        Sampler(problem, scheme),
-        islands * size,
-        resample_at=_checkpoints(problem, scheme),
-        islands=islands,
-        record=["increments", "log_increments"],
-        start=_spread_start(problem, islands, size),
-    )
-    last = rollout.checkpoints[-1]
-    chosen = systematic(last.weights.view(problem.batch, islands, size), PROBES_PER_ISLAND)
-    chosen = (chosen + size * torch.arange(islands, device=chosen.device)[:, None]).flatten(1)
-    paths = (rollout.trace(name, chosen) for name in ("states", "increments", "log_increments"))
-    log_evidence = last.log_evidence.repeat_interleave(PROBES_PER_ISLAND, 1)
-    return Probes(*paths, log_evidence, summed_divergence(rollout)), rollout  # type: ignore[call-arg]
-
-
-def larger_islands(problem: Problem, scheme: Scheme) -> Tensor:
-    """The log-evidence `(B, islands)` of bootstrap filters that together match a final sample."""
-    sampler, points = Sampler(problem, scheme), problem.rows.observed_points()
-
-    def four_islands() -> Tensor:  # at a time, to hold no more paths than the first pass did
-        rollout = roll_out(sampler, DEFAULT_PARTICLES // 4, resample_at=points, islands=4)
-        return rollout.checkpoints[-1].log_evidence
-
-    return torch.cat([four_islands() for _ in range(4)], 1)
-
-
-def _spread_start(problem: Problem, islands: int, size: int) -> Tensor:
-    """Draws of the start, sorted among a few islands, lest the likelier mode take them all.
-
-    This only reorders independent draws, so the islands' mean evidence stays unbiased.
+    Args:
+        pilot: It tells the level of each cost-to-go.
+        paths: Others than its own, which are taken for equally weighted draws of the posterior.
     """
-    x = problem.draw_start(problem.batch, islands * size)
-    scouts = x[..., : _SCOUTS * size]
-    spread = scouts.std(-1, keepdim=True)
-    order = (scouts / torch.where(spread > 0, spread, math.inf)).sum(1).argsort(-1)
-    scouts.copy_(take(scouts, order))
-    return x
+
+    def __init__(self, pilot: Pilot, paths: Paths | None = None) -> None:
+        self.pilot, stages = pilot, pilot.rollout.stages
+        log_g, log_ratios, arriving = _of_pilot(pilot) if paths is None else _of_paths(pilot, paths)
+        self.posterior = (
+            pilot.weights if paths is None else torch.full_like(log_g.float(), 1 / log_g.shape[-1])
+        )
+        if pilot.sampler.shares is not None:
+            log_ratios, arriving = (pad(x, (0, 0, 1, 0)) for x in (log_ratios, arriving))
+        # Each ψ is scaled so that the pilot's weights times it sum to one; the last is flat.
+        arriving[-1] = 0
+        arriving -= torch.stack(
+            [stage.log_totals.expand_as(stages[0].log_totals) for stage in stages]
+        )
+        even = torch.full_like(arriving[0], -math.log(stages[0].weights.shape[-1]))
+        pairs = zip(stages[:-1], arriving, strict=False)
+        leaving = [stage.onward(twists) if paths is None else twists for stage, twists in pairs]
+        drawing = torch.stack([even, *leaving]) + log_ratios
+        tops = drawing.amax(2), arriving.amax(2)
+        self.drawing, self.arriving = (
+            (x - top[:, :, None]).float().clamp_min_(_LEAST_LOG).exp_().nan_to_num_(0.0)
+            for x, top in zip((drawing, arriving), tops, strict=True)
+        )
+        self.log_scale = (log_g + tops[1] - tops[0]).nan_to_num(-1e30, 1e30, -1e30)
+        self.scale = self.log_scale.clamp(_LEAST_LOG, -_LEAST_LOG).float().exp_()
+
+    def present_shares(self) -> Tensor:
+        shares, stages = self.pilot.sampler.shares, self.pilot.rollout.stages
+        if shares is None:
+            return torch.ones_like(self.drawing[..., 0])
+        return shares[[0, *(stage.point + 1 for stage in stages[:-1])]].float()
+
+    def log_weights(self, shares: Tensor) -> Tensor:
+        """`(stages, B, N)`: what each stretch would have gained; 1 on average under the sampler."""
+        return self.log_scale + (self._target(shares) / self._density(shares)).log()
+
+    def weights(self, shares: Tensor) -> Tensor:
+        gains = self._target(shares).div_(self._density(shares)).mul_(self.scale)
+        return gains.clamp_max_(_LARGEST_WEIGHT)
+
+    def _target(self, shares: Tensor) -> Tensor:
+        return _mixed(torch.cat([shares[1:], shares[-1:]]), self.arriving)
+
+    def _density(self, shares: Tensor) -> Tensor:
+        return _mixed(shares, self.drawing)
+
+    def variance(self, shares: Tensor) -> Tensor:
+        """`(B,)`: N times that of the log-evidence, with resampling."""
+        return ((self.posterior * self.weights(shares)).sum(-1) - 1).sum(0)
+
+    def missed(self, shares: Tensor) -> Tensor:
+        """`(B,)`: the most posterior mass, of any stretch, that the sampler would seldom reach."""
+        return (self.posterior * (self.weights(shares) > SELDOM)).sum(-1).amax(0)
+
+    def best_shares(self, members: Sequence[int], first: Tensor | None = None) -> Tensor:
+        """Among these components, or roughly so from a `first` guess. The variance is convex in
+        each stage's shares."""
+        rounds = _ROUNDS if first is None else _ROUNDS // 4
+        floors = torch.zeros_like(self.drawing[..., 0])
+        floors[..., members] = _GUIDE_FLOOR
+        floors[..., 0] = 0 in members
+        shares = (floors > 0).float() * (1 if first is None else first)
+        shares = shares / shares.sum(-1, keepdim=True)
+        for _ in range(rounds if len(members) > 1 else 0):
+            terms = self.posterior * self.weights(shares)
+            floor = (_INSURANCE * (terms.sum(-1) - 1).mean(0)).clamp(_LOWEST_FLOOR, _HIGHEST_FLOOR)
+            terms = terms / self._density(shares)
+            # A higher power is quicker in one stage, but sets neighbouring stages swinging.
+            gains = shares * (self.drawing @ terms[..., None])[..., 0].clamp_min(1e-30).sqrt()
+            shares = torch.maximum(gains / gains.sum(-1, keepdim=True), floors * floor[:, None])
+            shares = shares / shares.sum(-1, keepdim=True)
+        return shares
 
 
-def _checkpoints(problem: Problem, scheme: Scheme) -> list[int]:
-    """Every observation; or, of many weak ones, about as many as a pilot resampled at."""
-    points = problem.rows.observed_points()
-    if len(points) < 8 * _PILOT_ROWS:
-        return points
-    pilot = Sampler(problem.beginning(points[_PILOT_ROWS]), scheme)
-    checks = roll_out(pilot, 256, resample_at=points).checkpoints
-    needed = sum(check.resampled is not None and bool(check.resampled.any()) for check in checks)
-    return points[:: min(max(_PILOT_ROWS // (needed + 1), 1), 6)]
+def _mixed(shares: Tensor, terms: Tensor) -> Tensor:
+    return (shares[:, :, None] @ terms)[:, :, 0].clamp_min_(math.exp(_LEAST_LOG))
 
 
-def summed_divergence(rollout: Rollout) -> Tensor:
-    """The KL `(B,)` that built up before each resampling and before the end, per island."""
-    *earlier, last = rollout.checkpoints
-    counted = [(c.weights, c.resampled) for c in earlier if c.resampled is not None]
-    counted.append((last.weights, torch.ones_like(last.log_evidence, dtype=torch.bool)))
-    weights = torch.stack([w.float() for w, _ in counted]).unflatten(
-        -1, (last.log_evidence.shape[1], -1)
+def _of_pilot(pilot: Pilot) -> tuple[Tensor, Tensor, Tensor]:
+    """For each stretch, log g, and each guide's log q/p and its log ψ at the end."""
+    passages = [stage.passage for stage in pilot.rollout.stages]
+    log_g, log_ratios, log_twists = (
+        torch.stack([getattr(passage, name) for passage in passages]).double()
+        for name in ("log_likelihood", "log_ratios", "log_twists")
     )
-    each = torch.xlogy(weights, weights * weights.shape[-1]).sum(-1)
-    total = (each * torch.stack([done for _, done in counted])).sum(0).mean(-1).double()
-    return total.masked_fill(last.log_evidence.isneginf().all(-1), math.inf)
+    return log_g[:, :, 0], log_ratios, log_twists
 
 
-def excess(sampler: Sampler, probes: Probes, levels: Levels, guard: Guard | None = None) -> Tensor:
-    """By how much each probe's log-weight exceeds the usual, `(series, P)`, in its worst window."""
-    series, members = probes.states.shape[1], sampler.problem.batch
-    states, increments, log_likelihoods = (x.expand(-1, members, *x.shape[2:]) for x in probes[:3])
-    log_ratios = sampler.path_log_ratios(states, increments)
-    gains = (log_ratios if guard is None else guard.along(log_ratios)) + log_likelihoods
-    sums, (begins, ends) = twisted_sums(sampler, states, gains), spans(levels.marks)
-    local = (sums[ends] - sums[begins] - levels.windows[..., None]).amax(0)
-    # Healthy weights spread with the length of the series.
-    whole = sums[-1] - (levels.log_evidence + 3 * levels.divergence)[:, None]
-    worst = torch.maximum(local, whole)
-    return worst if members == series else worst.amin(0, keepdim=True)
+def _of_paths(pilot: Pilot, paths: Paths) -> tuple[Tensor, Tensor, Tensor]:
+    sampler, problem = pilot.sampler, pilot.sampler.problem
+    assert sampler.steering is not None
+    ends = torch.tensor([stage.point for stage in pilot.rollout.stages], device=problem.like.device)
+    stage = torch.bucketize(torch.arange(problem.points, device=ends.device), ends)
 
+    def by_stage(terms: Tensor) -> Tensor:
+        total = terms.new_zeros(len(ends), *terms.shape[1:], dtype=torch.float64)
+        return total.index_add_(0, stage, terms.double()).nan_to_num(-math.inf, math.inf, -math.inf)
 
-def lost_share(probes: Probes, excess: Tensor, levels: Levels, particles: int) -> Tensor:
-    """The posterior mass `(series,)` that `particles` draws would miss.
-
-    The islands' evidence is unbiased, so a poor filter, whose paths say little, counts for little.
-    """
-    lost = log_mean(probes.log_evidence.masked_fill(~(excess > math.log(particles)), -math.inf))
-    found = levels.log_evidence
-    return (lost - (found if len(found) == len(lost) else found.logsumexp(0))).sigmoid()
-
-
-def is_notable(share: Tensor) -> Tensor:
-    return share > _NOTABLE_SHARE
-
-
-def lost_mode_findings(shares: Tensor, remedy: str) -> dict[int, list[Finding]]:
-    return {
-        series: [lost_mode(float(share), remedy)]
-        for series, share in enumerate(shares)
-        if is_notable(share)
-    }
-
-
-def lost_mode(share: float, remedy: str) -> Finding:
-    return Finding(
-        f"A lost mode: about {share:.0%} of the posterior lies where the sampler does not go. "
-        f"{remedy}, try controller='mlp', or rule a mode out with a narrower start."
-        if share < _NEARLY_ALL
-        else "A lost mode, or weights that collapsed: a bootstrap filter finds far more evidence "
-        f"where the sampler does not go. {remedy}, or try controller='mlp'.",
-        grave=True,
+    log_twists = sampler.steering.log_twists(ends, paths.states[ends].flatten(0, 1))
+    return (
+        by_stage(problem.log_likelihoods(paths.states, 0)),
+        by_stage(sampler.path_log_ratios(*paths)),
+        log_twists.unflatten(0, (len(ends), -1)).double(),
     )

@@ -2,14 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
-from apis_torch.problem.errors import InputError
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:  # type: ignore[operator]
-        raise InputError(f"{name} must be a whole number from {least} up, but is {value!r}.")
+from apis_torch.errors import InputError, check_count
 
 
 def _check_range(name: str, value: float, low: float, high: float, meaning: str) -> None:

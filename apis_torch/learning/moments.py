@@ -1,27 +1,25 @@
 """The weighted averages over particles from which every update is made."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from apis_torch.controllers.controller import Controller
+from apis_torch.learning.weighting import Weighting
+from apis_torch.problem.blocks import time_blocks
 from apis_torch.sampling.ranks import Ranks
-from apis_torch.sampling.rollout import Rollout
-from apis_torch.sampling.sampler import time_blocks
 
-# For a block of L steps: the weights α of the paths, and those of the noise; (L or 1, B, 1, N).
-Weighting = Callable[[slice], tuple[Tensor, Tensor]]
+RECORDED = ("noises", "anchors")  # what `measure` needs of a rollout
 
 
 class Moments(NamedTuple):
     """Per step, with z the standardised features, in each of G groups of particles.
 
     Attributes:
-        curvature: ⟨z zᵀ⟩, `(K, B, c, c)`.
-        noise: ⟨ε (1, zᵀ)⟩, `(G, K, B, m, 1 + c)`. The groups add up to the whole.
-        spread: ⟨ε εᵀ − I⟩, `(G, K, B, m, m)`.
+        curvature: ⟨z zᵀ⟩, `(K, M, c, c)`.
+        noise: ⟨ε (1, zᵀ)⟩, `(G, K, M, m, 1 + c)`. The groups add up to the whole.
+        spread: ⟨ε εᵀ − I⟩, `(G, K, M, m, m)`.
     """
 
     curvature: Tensor
@@ -30,27 +28,26 @@ class Moments(NamedTuple):
 
 
 @torch.no_grad()
-def measure(
-    controller: Controller, rollout: Rollout, weighting: Weighting, ranks: Ranks, groups: int = 1
-) -> Moments:
+def measure(controller: Controller, weighting: Weighting, groups: int = 1) -> Moments:
     """Standardise the controller's basis anew, and take the moments of the noise against it."""
-    anchors, noise = rollout.recorded["anchors"], rollout.recorded["noise"]
-    steps, batch, n, particles = anchors.shape
-    m, columns = noise.shape[2], controller.features(slice(0, 1), anchors[:1]).shape[2]
+    ranks, anchors, batch = weighting.ranks, weighting.rollout.recorded["anchors"], controller.batch
+    (steps, _, n, particles), m = anchors.shape, controller.offset.shape[-1]
     # Taken about one particle of the first rank, so that float32 does not cancel.
-    origin = ranks.from_first(_heaviest_path(controller, anchors, weighting))
-    origin = origin.to(anchors.device)
+    origin = _heaviest_path(controller, weighting)
+    origin = origin if ranks.size == 1 else ranks.from_first(origin.cpu()).to(anchors.device)
+    columns = origin.shape[2]
     second = anchors.new_empty(steps, batch, 1 + columns, 1 + columns)
     cross = anchors.new_empty(groups, steps, batch, m, 1 + columns)
     spread = anchors.new_empty(groups, steps, batch, m, m)
-    identity = torch.eye(m, dtype=noise.dtype, device=noise.device)
-    for block in time_blocks(steps, batch * (1 + columns) * particles):
+    identity = torch.eye(m, dtype=anchors.dtype, device=anchors.device)
+    for block in time_blocks(steps, batch * (1 + columns) * particles, anchors):
         weights, noise_weights = weighting(block)
+        noise, own = (weighting.recorded(name, block) for name in ("noises", "anchors"))
         basis = anchors.new_empty(block.stop - block.start, batch, 1 + columns, particles)
         basis[:, :, 0] = 1
-        torch.sub(controller.features(block, anchors[block]), origin[block], out=basis[:, :, 1:])
+        torch.sub(controller.features(block, own), origin[block], out=basis[:, :, 1:])
         second[block] = (basis * weights) @ basis.mT
-        parts = (noise[block] * noise_weights, basis, noise[block], noise_weights)
+        parts = (noise * noise_weights, basis, noise, noise_weights)
         split = zip(*(part.tensor_split(groups, -1) for part in parts), strict=True)
         for group, (weighted, h, plain, w) in enumerate(split):
             cross[group, block] = weighted @ h.mT
@@ -72,9 +69,10 @@ def measure(
     return Moments(curvature, torch.cat([cross[..., :1], slope], -1), spread)
 
 
-def _heaviest_path(controller: Controller, anchors: Tensor, weighting: Weighting) -> Tensor:
-    heaviest = weighting(slice(0, 1))[0].argmax(-1, keepdim=True)
-    path = anchors.gather(-1, heaviest.expand(*anchors.shape[:-1], 1))
+def _heaviest_path(controller: Controller, weighting: Weighting) -> Tensor:
+    anchors = weighting.rollout.recorded["anchors"]
+    heaviest = weighting.weights.argmax(-1)[weighting.stage].unflatten(1, (anchors.shape[1], 1, -1))
+    path = anchors.gather(-1, heaviest.expand(*anchors.shape[:-1], -1)).mT.flatten(1, 2)[..., None]
     return controller.features(slice(None), path)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 
 _CURVATURE = "thijssen_kappen_curvature"
 

@@ -9,16 +9,26 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
 from apis_torch.lightning.loop import LoopModule
 
+# SLURM can send the last some time before a job's limit. Windows has none.
+STOPPING = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
+]
 
-class EssBar(Callback):
+
+class EssBar(ProgressBar):
     """Counts the iterations, and shows the latest ESS."""
 
     def __init__(self) -> None:
+        super().__init__()
         self.bar: Any = None
+
+    def disable(self) -> None:
+        """Only the first process makes one anyway."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
@@ -44,7 +54,7 @@ class Keeper(Callback):
     Within an iteration the controller is half updated, and other ranks may wait in a collective.
 
     Attributes:
-        signal: SIGINT or SIGTERM if one reached any of the processes, and else 0.
+        signal: SIGINT, SIGTERM or SIGUSR1 if one reached any of the processes, and else 0.
     """
 
     def __init__(self, path: Path, seconds: float) -> None:
@@ -61,11 +71,11 @@ class Keeper(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in STOPPING:
                 self._handlers[number] = signal.signal(number, self._note)
         self.save(trainer)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, LoopModule)
         due = time.monotonic() - self._saved_at >= self.seconds
         wishes = torch.tensor([self._received, due], device=pl_module.device)

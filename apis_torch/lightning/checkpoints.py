@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.files import read_stamped, write_atomically
 from apis_torch.sampling.ranks import Ranks
 

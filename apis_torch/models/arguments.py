@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints, transform_to
 from torch.nn.utils import parametrize
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.model import constrain
 
 Values = float | Sequence[float] | Tensor

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 
 from .arguments import NO_INPUTS, Inputs, Values, add_between, add_positive, add_real, as_values
 from .base import CatalogueModel
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 
 
 class Balloon(CatalogueModel):
@@ -67,7 +67,7 @@ class Balloon(CatalogueModel):
         resting_volume: float = 0.02,
         baseline: float = 0.0,
         start_std: Values = (0.07, 0.05, 0.1, 0.03, 0.05),
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(stimulus, str | None):

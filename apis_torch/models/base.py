@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
 
 from .arguments import NO_INPUTS, Inputs, Values, as_values, check_call, describe
 from .likelihoods import Gaussian, Likelihood
+from .per_channel import Likelihoods, PerChannel
 
 Observed = Sequence[int | str] | int | str
 
@@ -62,7 +63,9 @@ class CatalogueModel(Model):
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return self.noise
 
-    def observation(self, t: Tensor, x: Tensor, inputs: Inputs = NO_INPUTS) -> Distribution:
+    def observation(
+        self, t: Tensor, x: Tensor, inputs: Inputs = NO_INPUTS
+    ) -> Distribution | list[Distribution]:
         return self.likelihood(self.signal(t, x), inputs)
 
     def signal(self, t: Tensor, x: Tensor) -> Tensor:
@@ -106,26 +109,55 @@ class CatalogueModel(Model):
         adjacent = index == list(range(index[0], index[-1] + 1))
         self._observed = slice(index[0], index[-1] + 1) if adjacent else index
 
-    def _set_likelihood(self, likelihood: Likelihood | None, default_scale: float) -> None:
+    def _set_likelihood(self, likelihood: Likelihoods | None, default_scale: float) -> None:
         self.likelihood = checked(likelihood).with_default_scale(default_scale)
-        for name in ("scale", "dispersion", "trials"):
-            if hasattr(self.likelihood, name):
-                as_values(f"The likelihood's {name}", getattr(self.likelihood, name), self.channels)
+        self.likelihood.check_channels(self.channels)
 
 
 def checked(likelihood: Any) -> Likelihood:
     if likelihood is None:
         return Gaussian()
+    if isinstance(likelihood, list | tuple) and likelihood:
+        laws = [checked(law) for law in likelihood]
+        return laws[0] if len(laws) == 1 else PerChannel(laws)
     if not isinstance(likelihood, Likelihood):
         raise InputError(
             "likelihood must be one of apis.models' likelihoods, such as Gaussian(0.5) or "
-            f"Poisson(); got {likelihood!r}. For another law, override the method observation."
+            f"Poisson(), or a list with one for each channel; got {likelihood!r}. For another "
+            "law, override the method observation."
         )
     return likelihood
 
 
 def numbered(name: str, count: int) -> tuple[str, ...]:
     return (name,) if count == 1 else tuple(f"{name}{i}" for i in range(count))
+
+
+def named_channels(series: list[Observations], states: Sequence[str]) -> dict[str, Any]:
+    """The argument `observed`, if every channel is named after a state, in whichever case."""
+    known = {name.casefold(): name for name in states} | {name: name for name in states}
+    found = [known.get(name, known.get(name.casefold())) for name in series[0].names]
+    return {} if None in found else {"observed": found}
+
+
+def signal_of(amount: Tensor, link: str) -> Tensor:
+    return amount if link == "identity" else safe_log(amount)
+
+
+def amount_of(signal: Tensor, link: str) -> Tensor:
+    return signal if link == "identity" else signal.exp()
+
+
+def count_signal(mean: Tensor, population: Tensor, link: str) -> Tensor:
+    """For a number of people. Under `Binomial` the chance is their share of the population."""
+    if link == "logit":
+        return safe_log(mean) - safe_log(population - mean)
+    return signal_of(mean, link)
+
+
+def safe_root(variance: Tensor) -> Tensor:
+    """The floor keeps the derivatives finite where a variance has reached zero."""
+    return variance.clamp(min=1e-24).sqrt()
 
 
 def safe_log(amount: Tensor) -> Tensor:

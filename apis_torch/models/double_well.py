@@ -9,7 +9,7 @@ from apis_torch.problem.observations import Observations
 
 from .arguments import add_positive, add_positive_or_zero, add_real, or_default
 from .base import CatalogueModel
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 from .scales import measure
 
 
@@ -46,7 +46,7 @@ class DoubleWell(CatalogueModel):
         noise: float | None = None,
         start: float | None = None,
         start_std: float | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         center, width = or_default(center, 0.0), or_default(width, 1.0)

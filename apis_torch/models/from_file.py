@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.model import Model
 
 from .arguments import check_call

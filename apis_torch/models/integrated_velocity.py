@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.observations import Observations
 
 from .arguments import Values, add_positive, add_positive_or_zero, as_count, as_values, or_default
 from .base import CatalogueModel, checked, numbered
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 from .scales import measure
 
 
@@ -43,7 +43,7 @@ class IntegratedVelocity(CatalogueModel):
         start_std: Values | None = None,
         velocity_std: Values | None = None,
         axes: int | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         self.axes = size = as_count("axes", or_default(axes, 2))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.observations import Observations
 
 from .arguments import (
@@ -20,7 +20,7 @@ from .arguments import (
     or_default,
 )
 from .base import CatalogueModel, numbered
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 from .scales import measure
 
 
@@ -44,7 +44,7 @@ class BrownianMotion(CatalogueModel):
         start: Values | None = None,
         start_std: Values | None = None,
         states: int | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         implied = longest(noise=noise, start=start, start_std=start_std)
@@ -99,7 +99,7 @@ class OrnsteinUhlenbeck(CatalogueModel):
         start: Values | None = None,
         start_std: Values | None = None,
         states: int | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         implied = longest(rate=rate, mean=mean, noise=noise, start=start, start_std=start_std)
@@ -128,10 +128,7 @@ class OrnsteinUhlenbeck(CatalogueModel):
     def _complete(cls, series: list[Observations], given: dict[str, Any]) -> dict[str, Any]:
         scales = measure(series, given.get("likelihood"))
         variance = scales.state_spread**2
-        rate = (scales.random_walk_noise**2 / (2 * variance)).clamp(min=1 / scales.span)
-        rate = as_values(
-            "rate", given.get("rate", rate.clamp(max=1 / scales.reach)), scales.channels
-        )
+        rate = as_values("rate", given.get("rate", scales.forgetting_rate), scales.channels)
         noise = (2 * rate * variance).sqrt()  # the stationary law then has the data's spread
         return scales.complete(
             given, rate=rate, mean=scales.mean, noise=noise, states=scales.channels

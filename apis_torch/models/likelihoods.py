@@ -1,6 +1,6 @@
 """How a model's signal becomes a measurement."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import torch
@@ -8,11 +8,20 @@ from torch import Tensor, distributions, nn
 from torch.distributions import Distribution
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.inputs import OfChannel
 from apis_torch.problem.observations import Observations
 
-from .arguments import NO_INPUTS, Inputs, Values, add_positive, as_tensor, describe, longest
+from .arguments import (
+    NO_INPUTS,
+    Inputs,
+    Values,
+    add_positive,
+    as_tensor,
+    as_values,
+    describe,
+    longest,
+)
 
 Names = str | Sequence[str]
 
@@ -32,6 +41,15 @@ class Likelihood(nn.Module):
     def with_default_scale(self, scale: Values) -> Self:
         """This likelihood, or a new one with `scale` if it needs one and was given none."""
         return self
+
+    def by_link(self, x: Tensor, convert: Callable[[Tensor, str], Tensor]) -> Tensor:
+        """Convert each channel of `x` as suits the link of its law."""
+        return convert(x, self.link)
+
+    def check_channels(self, channels: int) -> None:
+        for name in ("scale", "dispersion", "trials"):
+            if hasattr(self, name):
+                as_values(f"The likelihood's {name}", getattr(self, name), channels)
 
     def __repr__(self) -> str:
         return describe(self)
@@ -199,12 +217,7 @@ def _input_names(argument: str, value: Any) -> Names | None:
         )
     if len(value) == 1:
         return value[0]
-    names = list(value)
-    for channel, name in enumerate(value):
-        if value.count(name) == 1:  # then it may be missing wherever its channel is
-            names[channel] = OfChannel(name)
-            names[channel].channel = channel
-    return names
+    return [OfChannel.of(name, channel) for channel, name in enumerate(value)]
 
 
 def _one_per_channel(names: Sequence[str], signal: Tensor) -> Sequence[str]:

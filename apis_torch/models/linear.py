@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 
 from .arguments import (
     NO_INPUTS,
@@ -20,7 +20,7 @@ from .arguments import (
     or_default,
 )
 from .base import CatalogueModel, numbered
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 
 
 class Linear(CatalogueModel):
@@ -58,7 +58,7 @@ class Linear(CatalogueModel):
         start: Values = 0.0,
         start_std: Values = 1.0,
         state_names: Sequence[str] | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         size = len(as_matrix("drift_matrix", drift_matrix, None, None))

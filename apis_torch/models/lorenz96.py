@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .arguments import Values, add_positive_or_zero, add_real, as_count
 from .base import CatalogueModel, Observed, numbered
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 
 
 class Lorenz96(CatalogueModel):
@@ -33,7 +33,7 @@ class Lorenz96(CatalogueModel):
         start: Values = 0.0,
         start_std: Values = 0.1,
         observed: Observed | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         size = as_count("states", states, least=4)

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.observations import Observations
 
 from .arguments import Values, add_positive, add_positive_or_zero, as_values, or_default
 from .base import CatalogueModel, Observed, checked
-from .likelihoods import Likelihood, LogNormal
+from .likelihoods import LogNormal
+from .per_channel import Likelihoods
 
 
 class LotkaVolterra(CatalogueModel):
@@ -53,7 +54,7 @@ class LotkaVolterra(CatalogueModel):
         start: Values | None = None,
         start_std: Values = 1.0,
         observed: Observed | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         add_positive(self, "growth", or_default(growth, 0.55))
@@ -73,8 +74,9 @@ class LotkaVolterra(CatalogueModel):
         return torch.stack([self.growth, -self.death]).flatten() + slopes * x.exp().flip(-1)
 
     def signal(self, t: Tensor, x: Tensor) -> Tensor:
-        logs = super().signal(t, x)
-        return logs.exp() if self.likelihood.link == "identity" else logs
+        return self.likelihood.by_link(
+            super().signal(t, x), lambda logs, link: logs.exp() if link == "identity" else logs
+        )
 
     @classmethod
     def _complete(cls, series: list[Observations], given: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +85,7 @@ class LotkaVolterra(CatalogueModel):
         if "observed" in given or len(data.names) != 2:
             return given
         signal = likelihood.rough_signal(data)
-        logs = signal.log() if likelihood.link == "identity" else signal
+        logs = likelihood.by_link(signal, lambda y, link: y.log() if link == "identity" else y)
         usable = logs.isfinite().all(1)
         logs, gaps = logs[usable], data.times[usable].diff()
         if not gaps.any() or not logs.diff(dim=0).any(0).all():
@@ -102,5 +104,8 @@ class LotkaVolterra(CatalogueModel):
             "noise": 0.12 * (growth * death) ** 0.25,
             "start": logs[0].exp(),
         }
-        error = 0.15 * logs.exp().mean(0) if likelihood.link == "identity" else 0.15
-        return {**guesses, **given, "likelihood": likelihood.with_default_scale(error)}
+        error = 0.15 * likelihood.by_link(
+            logs.exp().mean(0), lambda y, link: y if link == "identity" else torch.ones_like(y)
+        )
+        shared = error[0] if error[0] == error[1] else error  # a relative error is one parameter
+        return {**guesses, **given, "likelihood": likelihood.with_default_scale(shared)}

@@ -15,7 +15,7 @@ from .arguments import (
     or_default,
 )
 from .base import CatalogueModel, Observed, numbered
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 
 
 class NeuralNetwork(CatalogueModel):
@@ -55,7 +55,7 @@ class NeuralNetwork(CatalogueModel):
         start: Values = 0.0,
         start_std: Values = 0.0,
         observed: Observed | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         implied = 5 if weights is None else len(as_matrix("weights", weights, None, None))

@@ -1,6 +1,6 @@
 """A drug's concentration after one dose or many."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,14 +9,15 @@ from torch.distributions import Distribution, Normal
 from torch.nn.functional import pad
 
 from apis_torch.errors import InputError, warn
-from apis_torch.problem.impulses import is_impulse
+from apis_torch.problem.impulses import DoseQuery, ImpulseName, is_impulse
 from apis_torch.problem.inputs import Input, SingleDose
 from apis_torch.problem.observations import Observations
 
 from .arguments import NO_INPUTS, Inputs, add_positive, add_positive_or_zero, as_values
-from .base import CatalogueModel, safe_log
-from .likelihoods import Likelihood
+from .base import CatalogueModel, signal_of
+from .per_channel import Likelihoods
 
+_DOSE = 4.5
 _EMPTY_DEPOT_STD = 1e-6  # a start that is not known needs a density in every state
 
 
@@ -28,7 +29,8 @@ class OneCompartment(CatalogueModel):
     | `dose_into` | `dose` is | r |
     |---|---|---|
     | None | one oral dose at time 0 | dose kₐ exp(−kₐ t) |
-    | `"depot"` | an input u: oral doses, as impulses | kₐ A, where dA = (u − kₐ A) dt |
+    | None | an input of impulses: oral doses Dᵢ at times tᵢ | Σ Dᵢ kₐ exp(−kₐ (t − tᵢ)), so far |
+    | `"depot"` | an input u: the same, or a rate | kₐ A, where dA = (u − kₐ A) dt |
     | `"blood"` | an input u: injections as impulses, or the rate of an infusion | u |
 
     The start holds at `t0`, so pass `t0=0` if a dose that is no impulse precedes the first row. C
@@ -41,8 +43,9 @@ class OneCompartment(CatalogueModel):
         clearance: The volume that is cleared per unit of time.
         noise: The strength of the noise.
         dose: A number, or the name of an input that holds each subject's doses; not fitted.
-        dose_into: See above. `"depot"` adds A as a second state, which starts empty. `from_data`
-            chooses `"depot"` for impulses, and `"blood"` if a table gave infusions.
+            `from_data` replaces the default by the data's input of impulses, if they have one.
+        dose_into: See above. `"depot"` adds A as a second state, which starts empty; it suits
+            hundreds of doses. `from_data` chooses `"blood"` if a table gave infusions.
         start: The mean of the first concentration.
         start_std: Its standard deviation; 0 for a known start.
         likelihood: By default `Gaussian(0.7)`.
@@ -62,11 +65,11 @@ class OneCompartment(CatalogueModel):
         elimination: float = 0.086,
         clearance: float = 0.04,
         noise: float = 0.3,
-        dose: float | str = 4.5,
+        dose: float | str = _DOSE,
         dose_into: str | None = None,
         start: float = 0.0,
         start_std: float = 0.0,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         if dose_into not in (None, "depot", "blood"):
@@ -97,24 +100,45 @@ class OneCompartment(CatalogueModel):
         return start if self.known_start else Normal(start, spread)
 
     def drift(self, t: Tensor, x: Tensor, inputs: Inputs = NO_INPUTS) -> Tensor:
-        name, absorption = self.dose_input, self.absorption
+        name = self.dose_input
         if name is None or self.dose_into is None:
-            dose = self.dose if name is None else inputs[SingleDose(name)]
-            absorbed = dose * absorption * torch.exp(-absorption * t.clamp(min=0)) * (t >= 0)
-            return self._change(x, absorbed)
+            return self._change(x, self._absorbed(t, inputs))
         if self.dose_into == "blood":
             return self._change(x, inputs[name])
-        absorbed = absorption * x[..., 1:]
+        # A dose fills the depot over one step, but all of it is there to be absorbed at once.
+        bolus, begin, length = (inputs[DoseQuery.of(name, p)] for p in ("bolus", "begin", "length"))
+        absorbed = self.absorption * (x[..., 1:] + bolus * (1 - (t - begin) / _positive(length)))
         return torch.cat([self._change(x[..., :1], absorbed), inputs[name] - absorbed], -1)
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return pad(self.noise.expand(1), (0, 1)) if self.dose_into == "depot" else self.noise
 
     def signal(self, t: Tensor, x: Tensor) -> Tensor:
-        return x[..., :1] if self.likelihood.link == "identity" else safe_log(x[..., :1])
+        return signal_of(x[..., :1], self.likelihood.link)
 
     def _change(self, concentration: Tensor, inflow: Tensor) -> Tensor:
         return self.elimination * (inflow / self.clearance - concentration)
+
+    def _absorbed(self, t: Tensor, inputs: Inputs) -> Tensor:
+        name, rate = self.dose_input, self.absorption
+        listed = inputs if isinstance(inputs, Mapping) else ()
+        counts = {str(key): key.doses for key in listed if isinstance(key, ImpulseName)}
+        if name is None and counts:
+            warn(
+                f"OneCompartment ignores the doses in {', '.join(map(repr, counts))}, and takes "
+                f"one at time 0. To use them, set dose={next(iter(counts))!r}."
+            )
+        if name is None or name not in counts:
+            dose = self.dose if name is None else inputs[SingleDose(name)]
+            return dose * rate * torch.exp(-rate * t.clamp(min=0)) * (t >= 0)
+        doses = range(max(counts[name], 1))
+        amounts, ages = (
+            torch.stack([inputs[DoseQuery.of(name, part, dose)] for dose in doses])
+            for part in ("amount", "age")
+        )
+        # The exact average over the step, so that all of each dose arrives, whatever `dt` is.
+        length = _positive(inputs[DoseQuery.of(name, "length")])
+        return (amounts * torch.exp(-rate * ages)).sum(0) * -torch.expm1(-rate * length) / length
 
     @classmethod
     def _complete(cls, series: list[Observations], given: dict[str, Any]) -> dict[str, Any]:
@@ -123,18 +147,19 @@ class OneCompartment(CatalogueModel):
             for name, source in data.inputs.items():
                 if isinstance(source, Input) and is_impulse(source):
                     doses.setdefault(name, []).append(source)
-        dose = given.get("dose", next(iter(doses)) if len(doses) == 1 else None)
-        if not isinstance(dose, str) or dose not in doses:
-            if doses and not isinstance(dose, str):
-                warn(
-                    f"OneCompartment ignores the doses in {', '.join(map(repr, doses))}, and takes "
-                    f"one at time 0. To use them, set dose={next(iter(doses))!r}."
-                )
+        # A config always holds the default, which therefore counts as not given.
+        if len(doses) == 1 and given.get("dose", _DOSE) == _DOSE:
+            given = given | {"dose": next(iter(doses))}
+        sources = doses.get(str(given.get("dose")), [])
+        if "dose_into" in given or not any(source._durations.any() for source in sources):
             return given
-        infused = any(source._durations.any() for source in doses[dose])
-        if infused and "dose_into" not in given:
-            warn(
-                f"{dose!r} holds infusions, so all its doses are taken to go straight into the "
-                "blood. Confirm that with dose_into='blood', or set dose_into='depot'."
-            )
-        return {"dose": dose, "dose_into": "blood" if infused else "depot", **given}
+        warn(
+            f"{given['dose']!r} holds infusions, so all its doses are taken to go straight into "
+            "the blood. Confirm that with dose_into='blood', or set dose_into='depot'."
+        )
+        return given | {"dose_into": "blood"}
+
+
+def _positive(length: Tensor) -> Tensor:
+    """A series of one row has a step of length zero."""
+    return length.clamp(min=1e-18)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.observations import Observations
 
 from .arguments import class_name
-from .base import checked
+from .base import CatalogueModel, checked
 from .likelihoods import Likelihood
 
 # Over this many rows the state's own movement stands out from the measurement error.
@@ -47,6 +47,12 @@ class Scales:
     def random_walk_noise(self) -> Tensor:
         return self.movement / self.reach**0.5
 
+    @property
+    def forgetting_rate(self) -> Tensor:
+        """Of a level that returns to its mean, within what the record can show."""
+        rate = self.random_walk_noise**2 / (2 * self.state_spread**2)
+        return rate.clamp(min=1 / self.span, max=1 / self.reach)
+
     def complete(self, given: dict[str, Any], **guesses: Any) -> dict[str, Any]:
         return {**guesses, **given, "likelihood": self.likelihood}
 
@@ -80,6 +86,17 @@ def measure(series: list[Observations], likelihood: Likelihood | None) -> Scales
         span=max(reach, *(float(one.times[-1] - one.times[0]) for one in series)),
         likelihood=likelihood.with_default_scale(error.squeeze()),
     )
+
+
+def start_where_seen(
+    model: CatalogueModel, series: list[Observations], given: dict[str, Any]
+) -> dict[str, Any]:
+    """Arguments for a model whose signal is some of its states: those start at the first row."""
+    if model.channels != len(series[0].names):
+        return given  # refused by the caller, which names the channels
+    scales, start = measure(series, given.get("likelihood")), model.start.clone()
+    start[model._observed] = scales.first
+    return scales.complete(given, start=start)
 
 
 def _measure_channel(runs: list[tuple[Tensor, Tensor]]) -> list[float]:

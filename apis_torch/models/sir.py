@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 
 from .arguments import Values, add_between, add_positive, as_values, or_default
-from .base import CatalogueModel, safe_log
-from .likelihoods import Likelihood, Poisson
+from .base import CatalogueModel, count_signal
+from .likelihoods import Poisson
+from .per_channel import Likelihoods
 
 
 class SIR(CatalogueModel):
@@ -54,7 +55,7 @@ class SIR(CatalogueModel):
         start_std: Values = 0.01,
         reporting: float | None = None,
         background: float = 0.1,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         add_positive(self, "transmission", transmission)
@@ -89,9 +90,7 @@ class SIR(CatalogueModel):
 
     def signal(self, t: Tensor, x: Tensor) -> Tensor:
         mean = self.reporting * x[..., 1:].clamp(min=0) + self.background
-        if self.likelihood.link == "logit":
-            return safe_log(mean) - safe_log(self.population - mean)
-        return safe_log(mean) if self.likelihood.link == "log" else mean
+        return count_signal(mean, self.population, self.likelihood.link)
 
     def _flows(self, x: Tensor) -> Tensor:
         susceptible, infected = x.clamp(min=0).split(1, -1)

@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 from torch.nn.utils import parametrize
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.observations import Observations
 
 from .arguments import NO_INPUTS, Inputs, add_between, add_positive, add_real, or_default
 from .base import CatalogueModel, checked
-from .likelihoods import Gaussian, Likelihood, StudentT
+from .likelihoods import Gaussian, StudentT
+from .per_channel import Likelihoods
 from .scales import measure
 
 
@@ -45,7 +46,7 @@ class StochasticVolatility(CatalogueModel):
         persistence: float = 0.97,
         noise: float = 0.17,
         offset: float | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         add_real(self, "mean", or_default(mean, 0.0))

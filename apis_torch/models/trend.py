@@ -13,7 +13,7 @@ from apis_torch.tables.names import words
 
 from .arguments import Values, add_positive_or_zero, as_count, as_tensor, as_values, or_default
 from .base import CatalogueModel
-from .likelihoods import Likelihood
+from .per_channel import Likelihoods
 from .scales import measure
 
 
@@ -58,7 +58,7 @@ class Trend(CatalogueModel):
         start_std: float | None = None,
         slope_std: float | None = None,
         cycle_std: float | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
         super().__init__()
         lengths = as_tensor("periods", or_default(periods, [])).flatten()

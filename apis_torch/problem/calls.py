@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
+from apis_torch.problem.constants import constants_on
 
 
 class Covariates:
@@ -18,12 +20,14 @@ class Covariates:
     def __init__(self, names: tuple[str, ...], compute: Callable[[str], Tensor]) -> None:
         self.names = names
         self._compute = compute
-        self._columns: dict[str, Tensor] = {}
+        self._columns: dict[Any, Tensor] = {}
 
     def column(self, name: str) -> Tensor:
-        if name not in self._columns:
-            self._columns[name] = self._compute(name)
-        return self._columns[name]
+        key = (name, type(name), *getattr(name, "__dict__", {}).values())  # a name may say more
+        if key not in self._columns:
+            with torch.device("cpu"):  # the data live there, wherever the model is
+                self._columns[key] = self._compute(name)
+        return self._columns[key]
 
 
 class At(NamedTuple):
@@ -31,7 +35,7 @@ class At(NamedTuple):
 
     t: Tensor
     covariates: Covariates
-    index: int | slice | Tensor  # type: ignore[assignment]
+    index: Any  # type: ignore[assignment]
 
 
 class _Inputs(Mapping[str, Tensor]):
@@ -39,8 +43,7 @@ class _Inputs(Mapping[str, Tensor]):
         self._at, self._shaped = at, shaped
 
     def __getitem__(self, name: str) -> Tensor:
-        with torch.device("cpu"):  # the data live there, wherever the model is being called
-            column = self._at.covariates.column(name)
+        column = self._at.covariates.column(name)
         return self._shaped(column[self._at.index].reshape(-1, 1, 1))
 
     def __iter__(self) -> Iterator[str]:
@@ -66,7 +69,9 @@ class _ParticlesLast(Tensor):
 
     @classmethod
     def of(cls, x: Tensor) -> Tensor:
-        return x.as_subclass(cls) if type(x) is Tensor and x.ndim == 3 and x.shape[2] > 1 else x
+        return (
+            x.as_subclass(cls) if type(x) is Tensor and x.ndim == 3 and min(x.shape[1:]) > 1 else x
+        )
 
     def __matmul__(self, other: Any) -> Tensor:
         if isinstance(other, Tensor) and other.ndim == 2 and len(other) == self.shape[2]:
@@ -84,7 +89,7 @@ class Style(Enum):
 
 
 # Turns what a method returned for x (..., N, n) at some of the R places into a tensor.
-Reader = Callable[[Any, Tensor, int | slice], Tensor]
+Reader = Callable[[Any, Tensor, Any], Tensor]
 
 
 @dataclass
@@ -114,6 +119,12 @@ class Method:
         results = [self._one(at, x, read, place) for place in range(len(x))]
         return torch.cat(torch.broadcast_tensors(*results))
 
+    def at_place(self, at: At, x: Tensor, read: Reader, place: Tensor) -> Tensor:
+        """At states `(1, N, n)` and the one place `(1,)`, under `vmap`."""
+        flat = self.style is Style.FLAT
+        raw = self._raw(at, x, lambda c: c[place][:, 0] if flat else c[place], plain=True)
+        return read(raw, x, place)
+
     def _one(self, at: At, x: Tensor, read: Reader, place: int) -> Tensor:
         if self.style is Style.SCALAR:
             raw = self._raw(at, x[place], lambda column: column[place, 0, 0])
@@ -121,11 +132,13 @@ class Method:
         one = slice(place, place + 1)
         return read(self._raw(at, x[one], lambda column: column[one]), x[one], one)
 
-    def _raw(self, at: At, x: Tensor, shaped: Callable[[Tensor], Tensor]) -> Any:
+    def _raw(
+        self, at: At, x: Tensor, shaped: Callable[[Tensor], Tensor], plain: bool = False
+    ) -> Any:
         extra = {"inputs": _Inputs(at, shaped)} if self.takes_inputs else {}
         if x.is_cpu:
-            return self.function(shaped(at.t), _ParticlesLast.of(x), **extra)
-        with x.device:  # constants that the method creates must land beside x
+            return self.function(shaped(at.t), x if plain else _ParticlesLast.of(x), **extra)
+        with constants_on(x.device):  # what the method creates must land beside x
             return self.function(shaped(at.t), x, **extra)
 
 
@@ -138,7 +151,8 @@ def with_axes(value: Any, like: Tensor, axes: int) -> Tensor:
     if not isinstance(value, Tensor):
         if isinstance(value, int | float):
             return like.new_full((1,) * axes, value)
-        value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        with nullcontext() if like.is_cpu else constants_on(like.device):
+            value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
     if value.dtype != like.dtype:
         value = value.to(like.dtype)
     return value if value.ndim == axes else value[(None,) * (axes - value.ndim)]

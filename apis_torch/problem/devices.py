@@ -1,12 +1,18 @@
 """Running on a device that the model is not on."""
 
 import copy
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
+from torch import nn
 
-from apis_torch.problem.errors import InputError
-from apis_torch.problem.model import Model
+from apis_torch.errors import InputError
+from apis_torch.problem.model import Model, move_plain_tensors
+
+_MOST_GIGABYTES = 32.0
 
 
 def check_device(device: str | torch.device) -> torch.device:
@@ -20,21 +26,62 @@ def check_device(device: str | torch.device) -> torch.device:
             "devices here. Use device='cpu', or install a CUDA build of torch."
         )
     if device.type not in ("cpu", "cuda"):
-        raise InputError(f"device must be the CPU or a CUDA device, but is {device}.")
+        raise InputError(
+            f"The device must be the CPU or a CUDA device, but is {device}, which has no float64. "
+            "Use device='cpu', or give Lightning's Trainer accelerator='cpu'."
+        )
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", torch.cuda.current_device())
     return device
 
 
+def gigabytes_of(device: torch.device) -> float:
+    """How much memory a job may ask for before it is refused."""
+    if device.type != "cuda":
+        return _MOST_GIGABYTES
+    return torch.cuda.get_device_properties(device).total_memory / 1e9
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Undo `torch.set_default_device`, so that only what we place on a device goes there.
+
+    It also decorates whatever users call that makes tensors of its own.
+    """
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
+
+
+def device_of(model: nn.Module) -> torch.device:
+    """Where its tensors are; or, if it has none, where it was last sent."""
+    tensors = itertools.chain(model.parameters(), model.buffers())
+    devices = {tensor.device for tensor in tensors}
+    if len(devices) > 1:
+        raise InputError(
+            f"The model has tensors on {' and '.join(sorted(map(str, devices)))}. Move it to one "
+            "device with .to(), or pass device=."
+        )
+    return check_device(devices.pop() if devices else vars(model).get("_device", "cpu"))
+
+
 def on_device(model: Model, device: str | torch.device | None) -> Model:
-    """A copy of the model on `device`, or the model itself if none is named."""
+    """A copy of the model on `device`, or by default on torch's default device if that is a GPU.
+
+    Without either it is the model itself.
+    """
+    if device is None and torch.get_default_device().type != "cpu":
+        device = torch.get_default_device() if device_of(model).type == "cpu" else None
     if device is None:
         return model
     device = check_device(device)
     other = copy.deepcopy(model).to(device)
-    for module in other.modules():  # users also keep tensors as plain attributes
-        plain = {k: v for k, v in vars(module).items() if isinstance(v, torch.Tensor)}
-        vars(module).update({name: tensor.to(device) for name, tensor in plain.items()})
-    vars(other)["_device"] = device
+    move_plain_tensors(other, device)
     return other
+
+
+def placed(model: Model, device: torch.device) -> Model:
+    """The model itself if it is on `device`, and else a copy there."""
+    return model if device_of(model) == check_device(device) else on_device(model, device)
 
 
 def moved(item: Any, device: torch.device) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 
 
 def write_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,65 @@ from torch import Tensor
 from ..errors import InputError
 from .calendar import RELATIVE_SLACK, ROUNDING_ULPS, Times, describe_time
 from .inputs import Input
+
+
+class ImpulseName(str):
+    """How a model's `inputs` list one of impulses: with the most `doses` that a series has."""
+
+    doses = 0
+
+
+class DoseQuery(str):
+    """A key of `inputs`, for a model that treats the doses of `source` exactly within each step.
+
+    | `part` | for each step |
+    |---|---|
+    | `"begin"`, `"length"` | its own |
+    | `"bolus"` | the amount that is given at once as it begins |
+    | `"amount"`, `"age"` | those of dose number `dose` as it begins; 0 until that is given |
+    """
+
+    source, part, dose = "", "", 0
+
+    @classmethod
+    def of(cls, source: str, part: str, dose: int = 0) -> DoseQuery:
+        query = cls(f"{source} ({part} {dose})")
+        query.source, query.part, query.dose = source, part, dose
+        return query
+
+
+def listed(name: str, source: object) -> str:
+    """The name, as a model's `inputs` list it."""
+    if not (isinstance(source, Input) and is_impulse(source)):
+        return name
+    marked = ImpulseName(name)
+    marked.doses = int(source.values.count_nonzero())
+    return marked
+
+
+def answer(query: DoseQuery, source: object, grid: Tensor) -> Tensor:
+    """`(T - 1,)`. An input that holds no impulses has no doses."""
+    begins = grid[:-1]
+    if query.part in ("begin", "length"):
+        return begins if query.part == "begin" else grid.diff()
+    if not (isinstance(source, Input) and is_impulse(source)):
+        if query.part == "bolus":
+            return torch.zeros_like(begins)
+        raise InputError(f"Give {query.source!r} as impulses in every series, or in none.")
+    if query.part == "bolus":
+        at_once = source.values * (source._durations == 0)
+        return rates_over(_like(source, source.times, at_once, 0 * at_once), grid) * grid.diff()
+    if source._durations.any():
+        raise InputError(
+            f"The input {query.source!r} holds infusions. Build the model with dose_into='blood', "
+            "or with dose_into='depot' if they are absorbed like tablets."
+        )
+    given = source.values != 0
+    if query.dose >= given.sum():
+        return torch.zeros_like(begins)
+    time, amount = source.times[given][query.dose], source.values[given][query.dose]
+    # By the step's end, since rounding may have put its beginning just before the dose.
+    return (amount if query.part == "amount" else (begins - time).clamp(min=0)) * (grid[1:] > time)
 
 
 def is_impulse(source: object) -> bool:
@@ -41,6 +102,16 @@ def edges(source: Input) -> Tensor:
     return torch.cat([source.times[given], (source.times + source._durations)[given]])
 
 
+def empty_dose_rows(inputs: Iterable[object], times: Tensor, values: Tensor) -> Tensor:
+    """The times of doses at which there are rows, but no value, and that a value follows."""
+    doses = [s.times[s.values != 0] for s in inputs if isinstance(s, Input) and is_impulse(s)]
+    measured = times[~values.isnan().all(1)]
+    if not doses or not len(measured):
+        return times[:0]
+    empty = ~torch.isin(times, measured) & (times < measured[-1])
+    return times[empty & torch.isin(times, torch.cat(doses))]
+
+
 def amounts_at(source: Input, times: Tensor) -> Tensor:
     """The total that is given at each of the sorted `times`."""
     distinct, place = times.unique(return_inverse=True)
@@ -64,17 +135,6 @@ def rates_over(source: Input, grid: Tensor) -> Tensor:
         overlaps = grid[1:][near].clamp(start, end) - grid[:-1][near].clamp(start, end)
         amounts[near] += amount * overlaps / (end - start)
     return amounts / grid.diff()
-
-
-def single_dose(source: Input, name: str) -> float:
-    """The amount, for a model that knows only one dose, at time 0."""
-    if edges(source).any():
-        raise InputError(
-            f"The input {name!r} holds doses other than a single one at time 0. Build the model "
-            "with dose_into='depot' for oral doses or dose_into='blood' for injections and "
-            "infusions, or with from_data, which chooses."
-        )
-    return float(source.values.sum())
 
 
 def rescheduled(old: object, new: Input, name: str, end: float) -> Input:

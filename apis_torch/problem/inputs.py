@@ -77,16 +77,19 @@ class Input:
 
 
 class SingleDose(str):
-    """An input's name, from a model that takes it for one dose at time 0.
-
-    An impulse at that time then arrives as a constant, and any other is refused.
-    """
+    """An input's name, from a model that takes its value for one dose at time 0."""
 
 
 class OfChannel(str):
     """An input's name, from a likelihood that needs it only in rows that observe `channel`."""
 
     channel = 0
+
+    @classmethod
+    def of(cls, name: str, channel: int) -> OfChannel:
+        marked = cls(name)
+        marked.channel = channel
+        return marked
 
 
 def as_input_values(values: Any, what: str) -> Tensor:

@@ -1,14 +1,18 @@
 """The base class of every model."""
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import constraints, transform_to
+from torch.distributions import Distribution, Transform, constraints, transform_to
 from torch.nn.utils import parametrize
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
+
+_TORCHS_OWN = frozenset(vars(nn.Module()))
 
 
 class Model(nn.Module):
@@ -20,7 +24,8 @@ class Model(nn.Module):
     - `drift(t, x)`: F, as `(..., n)`.
     - `diffusion(t, x)`: G. Anything that broadcasts to `(..., n)` when `noise_type` is
       `"diagonal"`; `(n, m)` or `(..., n, m)` when it is `"general"`.
-    - `observation(t, x)`: a `torch.distributions` object over the data's `d` channels.
+    - `observation(t, x)`: a `torch.distributions` object over the data's `d` channels; or a list
+      of them, one for each channel or run of channels, in order.
 
     A method that declares a further parameter `inputs` receives the data's covariates.
 
@@ -28,11 +33,14 @@ class Model(nn.Module):
         noise_type: `"diagonal"` or `"general"`.
         state_names: Optional labels of the `n` states, for tables and plots.
         discrete_time: True if each gap between rows is one step, unless `dt` is given.
+        accumulators: Names or positions of states that are zero at `t0` and again just after every
+            row, an empty one too. A row sees, and the posterior reports, the total before that.
     """
 
     noise_type: str = "diagonal"
     state_names: Sequence[str] | None = None
     discrete_time: bool = False
+    accumulators: Sequence[str | int] = ()
 
     if TYPE_CHECKING:  # subclasses choose whether they take `inputs`
         initial: Callable[..., Any]
@@ -54,6 +62,55 @@ class Model(nn.Module):
         2.0
         """
         constrain(self, name, constraint)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to()`, `.cuda()` and `.cpu()` also move a model that has no registered tensors."""
+        before = vars(self).get("_device", torch.device("cpu"))
+        after = fn(torch.empty(0, device=before)).device
+        super()._apply(fn, recurse)
+        if after != before:
+            move_plain_tensors(self, after)
+        return self
+
+
+def map_tensors(item: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of a tensor, a distribution or a container of them, with every tensor changed."""
+    if isinstance(item, Tensor):
+        return change(item)
+    if isinstance(item, Distribution | Transform):
+        item = copy.copy(item)
+        own = {name: value for name, value in vars(item).items() if name != "_inv"}
+        vars(item).update(map_tensors(own, change))
+    if type(item) is dict:
+        return {key: map_tensors(value, change) for key, value in item.items()}
+    if type(item) in (list, tuple):
+        return type(item)(map_tensors(value, change) for value in item)
+    return item
+
+
+def move_plain_tensors(model: nn.Module, device: torch.device) -> None:
+    """Users also keep tensors and distributions as plain attributes, which `.to()` passes over."""
+    for module in model.modules():
+        plain = {name: value for name, value in vars(module).items() if name not in _TORCHS_OWN}
+        vars(module).update(map_tensors(plain, lambda tensor: tensor.to(device)))
+    vars(model)["_device"] = device
+
+
+def accumulator_positions(model: nn.Module, states: int) -> tuple[int, ...]:
+    given, names = getattr(model, "accumulators", ()), getattr(model, "state_names", None) or ()
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    positions = []
+    for item in given if several else [] if given is None else [given]:
+        if isinstance(item, str) and item in names:
+            positions.append(list(names).index(item))
+        elif isinstance(item, Integral) and -states <= int(item) < states:
+            positions.append(int(item) % states)
+        else:
+            raise InputError(
+                f"accumulators must hold names from state_names ({', '.join(names) or 'not set'}) "
+                f"or positions from 0 to {states - 1}, but holds {item!r}."
+            )
+    return tuple(positions)
 
 
 def constrain(module: nn.Module, name: str, constraint: constraints.Constraint) -> None:

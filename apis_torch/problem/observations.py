@@ -155,6 +155,13 @@ class Observations:
     def input_over_steps(self, name: str, grid_times: Tensor) -> Tensor:
         """The exact average of an input over each step of a grid, float64 `(T - 1,)`."""
         grid = grid_times.detach().to("cpu", torch.float64).contiguous()
+        if isinstance(name, impulses.DoseQuery):
+            if name.part == "amount" and name.source in self._held_before:
+                raise InputError(
+                    f"The data hold {name.source!r} as one dose, so a forecast cannot add others. "
+                    "Smooth again with apis.Input(times, amounts, 'impulse')."
+                )
+            return impulses.answer(name, self._input(name.source), grid)
         source = self._input(name)
         if isinstance(source, Tensor):
             # A column that never changes, such as a dose, also holds before the first row.
@@ -166,9 +173,9 @@ class Observations:
                 )
             source = float(source[0]) if constant else self._held(name, source)
         elif isinstance(source, Input) and impulses.is_impulse(source):
-            if not isinstance(name, SingleDose):
-                return impulses.rates_over(source, grid)
-            source = impulses.single_dose(source, name)
+            if isinstance(name, SingleDose):  # their rate must not pass for the dose
+                raise InputError(f"The input {name!r} holds impulses, but must be one dose.")
+            return impulses.rates_over(source, grid)
         if isinstance(source, float):
             return grid.new_full((len(grid) - 1,), source)
         return average_over(source, name, grid, self.time_resolution)
@@ -184,7 +191,8 @@ class Observations:
         if later.values.min() < self.times[-1] - self.time_resolution - later.resolution:
             raise InputError(
                 f"Forecast times must follow the last row, at {self._when(-1)}; "
-                f"got {describe_time(float(later.values.min()), self.calendar)}."
+                f"got {describe_time(float(later.values.min()), self.calendar)}. A number "
+                "is a place on the data's own time axis, not a distance ahead."
             )
         kept = {name: item for name, item in self.inputs.items() if not isinstance(item, Tensor)}
         future = Observations(
@@ -274,7 +282,8 @@ class Observations:
 
     def _input_names(self) -> tuple[str, ...]:
         """With those that a forecast lacks, so that a model's default never replaces them."""
-        return tuple({**self.inputs, **self._held_before})
+        names = {**self.inputs, **self._held_before}
+        return tuple(impulses.listed(name, self.inputs.get(name)) for name in names)
 
     def _input(self, name: str) -> float | Tensor | Input:
         if name in self.inputs:

@@ -3,26 +3,31 @@
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from apis_torch.compiler.engine import Engine
+from apis_torch.errors import InputError
 from apis_torch.problem.calls import Method, Style
-from apis_torch.problem.errors import InputError
+from apis_torch.problem.devices import device_of, gigabytes_of, on_host
 from apis_torch.problem.grid import count_steps, make_grid
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
-from apis_torch.problem.probe import probe
+from apis_torch.problem.probe import probe, spans_of
 from apis_torch.problem.problem import Problem
 from apis_torch.problem.rows import Rows
-from apis_torch.problem.start import example_start
+from apis_torch.problem.schemes import SCHEMES
+from apis_torch.problem.seeding import seeded
+from apis_torch.problem.start import example_start, initial_of
+from apis_torch.problem.suitability import check_noise, check_rows
 
 MOST_STEPS = 5_000_000
-MOST_GIGABYTES = 32
 _LARGE_MODEL = 20_000  # parameters; below this a second CPU thread slows a step down
+_DEFAULT_ENGINE = Engine()
 _SETTINGS_LOCK = threading.RLock()
 
 
@@ -30,15 +35,34 @@ _SETTINGS_LOCK = threading.RLock()
 def calling(model: nn.Module) -> Iterator[None]:
     """Torch's settings for our calls of the model, put back afterwards.
 
-    Validation is off because it syncs a GPU, and raises where we want a weight of zero.
+    Validation is off because it syncs a GPU, and raises where we want a weight of zero. Products
+    keep their full precision, and our bookkeeping stays on the CPU, whatever the caller has set.
     """
     with _SETTINGS_LOCK, ExitStack() as stack:
+        stack.enter_context(on_host())
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        _use_full_precision(stack)
         stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
         Distribution.set_default_validate_args(False)
         if sum(parameter.numel() for parameter in model.parameters()) < _LARGE_MODEL:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
         yield
+
+
+def _use_full_precision(stack: ExitStack) -> None:
+    """TF32 and bfloat16 products keep three digits, which a state near 300 does not survive."""
+    if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+        return
+    backends: Any = torch.backends
+    for operation in (backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv):
+        if (precision := operation.fp32_precision) not in ("ieee", "none"):
+            stack.callback(setattr, operation, "fp32_precision", precision)
+            operation.fp32_precision = "ieee"
 
 
 def check_arguments(model: Any, series: Sequence[Any]) -> None:
@@ -73,16 +97,16 @@ def check_arguments(model: Any, series: Sequence[Any]) -> None:
 
 def state_of(model: Model) -> Tensor:
     """One initial state, which sets the size, dtype and device of all others."""
-    # A model without tensors of its own cannot be moved, so `on_device` leaves word.
-    device = vars(model).get("_device") or nullcontext()
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    device = device_of(model)
+    devices = [device] if device.type == "cuda" else []
     with calling(model), torch.no_grad(), torch.random.fork_rng(devices=devices), device:
         try:
-            return example_start(model.initial())
+            state = example_start(initial_of(model))
         except InputError:
             raise
         except Exception as error:
             raise InputError(f"initial() raised {type(error).__name__}: {error}") from error
+    return state if device.type == "cpu" else state.to(device)
 
 
 def pose(
@@ -90,22 +114,40 @@ def pose(
     series: Sequence[Observations],
     dt: float,
     t0: Any = None,
+    *,
+    scheme: str = "euler",
+    engine: Engine = _DEFAULT_ENGINE,
     like: Tensor | None = None,
 ) -> Problem:
     """Check the model against the data. `like` overrides the state's dtype and device."""
     check_arguments(model, series)
+    if not isinstance(scheme, str) or scheme not in SCHEMES:
+        raise InputError(f"scheme must be one of {list(SCHEMES)}, but is {scheme!r}.")
     start = state_of(model)
     start = start if like is None else start.to(like)
     names = getattr(model, "state_names", None)
     if names is not None and (isinstance(names, str) or len(set(names)) != len(start)):
         raise InputError(f"state_names must hold {len(start)} different labels, but is {names!r}.")
-    _refuse_impossible(series, dt, t0, start)
-    problem = Problem(model, series, [make_grid(data, dt, t0) for data in series], start)
-    devices = [start.device] if start.is_cuda else []
-    with calling(model), torch.no_grad(), torch.random.fork_rng(devices=devices):
-        torch.default_generator.manual_seed(0)
+    with calling(model), torch.no_grad(), seeded(start.device, 0):
+        _refuse_impossible(series, dt, t0, start)
+        grids = [make_grid(data, dt, t0) for data in series]
+        problem = Problem(model, series, grids, start, scheme, engine)
         probe(problem)
+        check_rows(problem)
+        check_noise(problem)
     return problem
+
+
+def pose_like(problem: Problem, dt: float, t0: Any, like: Tensor) -> Problem:
+    """The same problem, once its model has been given another dtype or device."""
+    if (like.dtype, like.device) == (problem.like.dtype, problem.like.device):
+        return problem
+    settings: dict[str, Any] = {"scheme": problem.scheme, "engine": problem.engine, "like": like}
+    other = pose(problem.model, problem.series, dt, t0, **settings)
+    other.findings = [
+        list(dict.fromkeys(a + b)) for a, b in zip(problem.findings, other.findings, strict=True)
+    ]
+    return other
 
 
 def _refuse_impossible(series: Sequence[Observations], dt: float, t0: Any, start: Tensor) -> None:
@@ -114,28 +156,30 @@ def _refuse_impossible(series: Sequence[Observations], dt: float, t0: Any, start
     # Learning holds 128 paths with their noise, and some twenty n × n matrices, per step.
     n = len(start)
     gigabytes = steps * (4 * 128 * n * start.element_size() + 20 * 8 * n * n) / 1e9
-    if steps > MOST_STEPS or gigabytes > MOST_GIGABYTES:
+    most = gigabytes_of(start.device)
+    if steps > MOST_STEPS or gigabytes > most:
         raise InputError(
             f"dt={dt:g} makes {steps:.3g} steps, and learning would need {gigabytes:.3g} GB; the "
-            f"limits are {MOST_STEPS:.0e} steps and {MOST_GIGABYTES} GB. Raise dt, or smooth a "
+            f"limits are {MOST_STEPS:.0e} steps and {most:.3g} GB. Raise dt, or smooth a "
             "shorter stretch of the data."
         )
 
 
+@on_host()
 def count_channels(model: Model, data: Observations) -> int:
     """How many values `observation` gives, for a model that has no data yet."""
     check_arguments(model, [data])
     start = state_of(model)
     grid = make_grid(data, math.inf)
     rows = Rows([data], [grid], start, keep_empty=True)
-    shapes = []
+    counts = [1]
 
-    def note_shape(g: Any, x: Tensor, place: int | slice) -> Tensor:
-        shapes.append(g.batch_shape + g.event_shape)
+    def count(returned: Any, x: Tensor, place: int | slice) -> Tensor:
+        counts.append(spans_of(returned, x, None)[-1].channels.stop)
         return x
 
-    for style in (Style.SCALAR, Style.SINGLE):
+    for style in (Style.SINGLE, Style.SCALAR):
         method = Method("observation", model.observation, style)
         with calling(model), torch.no_grad(), suppress(Exception):  # the probe explains failures
-            method(rows.at(slice(0, 1)), start.expand(1, 1, -1), note_shape)
-    return shapes[0][-1] if shapes and shapes[0] else 1
+            method(rows.at(slice(0, 1)), start.expand(1, 1, -1), count)
+    return counts[-1]

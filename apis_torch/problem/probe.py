@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from apis_torch.errors import InputError
 from apis_torch.problem.calls import At, Style, with_axes
-from apis_torch.problem.errors import InputError
-from apis_torch.problem.likelihood import per_channel, support_of
+from apis_torch.problem.densities import per_channel
+from apis_torch.problem.findings import Finding
+from apis_torch.problem.likelihood import RowLaw, Span
 from apis_torch.problem.problem import Problem
 from apis_torch.problem.rows import Rows
 
@@ -42,10 +44,10 @@ class _Watched(Tensor):
 
 def probe(problem: Problem) -> None:
     """Check the model, and settle how each of its methods is called."""
-    channels = problem.rows.values.shape[-1]
+    channels = problem.rows.channels
     # Sizes that no axis of the model shares, so that a lost axis cannot broadcast unnoticed.
     places, particles = [s for s in (3, 5, 7, 11) if s not in (problem.states, channels)][:2]
-    x = problem.draw_start(places, particles).mT
+    x = problem.start().draw(places, particles).mT
     uses_time = False
     if problem.points > 1:
         single = problem.select([max(range(problem.batch), key=problem.lengths.__getitem__)])
@@ -58,7 +60,6 @@ def probe(problem: Problem) -> None:
     chosen = _spread(len(rows), places, x)
     evaluate = _checked_likelihood(problem, rows, chosen)
     uses_time |= _settle(problem, "observation", rows.at(chosen), x, evaluate)
-    _check_support(problem, x[0, 0])
     if uses_time:
         _note_coarse_time(problem)
 
@@ -102,11 +103,6 @@ def _settle(problem: Problem, name: str, at: At, x: Tensor, evaluate: Evaluate) 
         finite = at_start.flatten(2).isfinite().all(-1)
         if not finite.any():
             raise InputError(f"{name}() must be finite at the initial state, but gave NaN or inf.")
-    elif isinstance(at_start, Tensor) and _never_a_number(attempt(slow, varied.abs()), at_start):
-        raise InputError(
-            "observation() must give a likelihood, but gave NaN at and around the initial state; "
-            "check that its scale or rate is positive."
-        )
     # A few times can miss a short window, so also watch what the method does with the time.
     watched = attempt(slow, varied, at._replace(t=at.t.as_subclass(_Watched)))
     flipped = attempt(slow, varied, at._replace(t=at.t.flip(0)))
@@ -114,10 +110,6 @@ def _settle(problem: Problem, name: str, at: At, x: Tensor, evaluate: Evaluate) 
     fast = () if isinstance(watched, _ReadAsNumber) else (Style.COLUMN, Style.FLAT)
     method.style = next((s for s in fast if _agree(attempt(s, varied), reference)), slow)
     return uses_time
-
-
-def _never_a_number(*results: Tensor | Exception) -> bool:
-    return all(isinstance(result, Tensor) and result.isnan().all() for result in results)
 
 
 def _agree(result: Tensor | Exception, reference: Tensor) -> bool:
@@ -128,12 +120,19 @@ def _agree(result: Tensor | Exception, reference: Tensor) -> bool:
     return torch.allclose(result, reference, tolerance, tolerance * size, equal_nan=True)
 
 
+_HINTS = {
+    "only one element tensors": "Join the states' parts with torch.stack([a, b], -1).",
+    "values to unpack": "Take the states apart with x.unbind(-1).",
+}
+
+
 def _explained(name: str, error: Exception, x: Tensor) -> InputError:
     if isinstance(error, _Mistake):
         return InputError(f"{name}() {error}")
+    hint = next((f". {text}" for sign, text in _HINTS.items() if sign in str(error)), "")
     return InputError(
         f"{name}() must accept x of shape (..., {x.shape[-1]}) in {x.dtype} on {x.device}, but "
-        f"raised {type(error).__name__}: {error}"
+        f"raised {type(error).__name__}: {error}{hint}"
     )
 
 
@@ -184,24 +183,12 @@ def _check_kind(value: Tensor, x: Tensor, *, may_be_narrower: bool) -> None:
 
 
 def _checked_likelihood(problem: Problem, rows: Rows, chosen: Tensor) -> Evaluate:
-    channels = rows.values.shape[-1]
+    data = rows.data.at(chosen)
 
     def evaluate(at: At, states: Tensor) -> Tensor:
-        def read(g: Any, x: Tensor, place: int | slice) -> Tensor:
-            if not isinstance(g, Distribution):
-                raise _Mistake(f"must return a torch distribution, not {type(g).__name__}.")
-            shape = tuple(g.batch_shape + g.event_shape)
-            problem.channel_axis = not (channels == 1 and shape == x.shape[:-1])
-            wanted = (*x.shape[:-1], channels)
-            fits = shape[-1:] == wanted[-1:] and _broadcasts(shape, wanted)
-            if problem.channel_axis and not fits:
-                raise _Mistake(
-                    f"must give a distribution of shape (..., {channels}), as the data have "
-                    f"{channels} channel(s), but gave {shape} for x of {tuple(x.shape)}."
-                )
-            mask = rows.seen if rows is problem.rows else None
-            seen = None if mask is None else mask[chosen][place]
-            terms = problem.row_log_likelihood(g, rows.values[chosen][place], seen)
+        def read(returned: Any, x: Tensor, place: int | slice) -> Tensor:
+            problem.spans = spans_of(returned, x, rows.channels)
+            terms = RowLaw(returned, problem.spans, data.at(place), x.shape[:-1]).log_prob()
             # With no data yet, as for a simulation, only the shapes can be checked.
             terms = terms if rows is problem.rows else torch.zeros_like(terms)
             return terms.to(x.dtype).expand(x.shape[:-1])
@@ -211,30 +198,33 @@ def _checked_likelihood(problem: Problem, rows: Rows, chosen: Tensor) -> Evaluat
     return evaluate
 
 
-def _check_support(problem: Problem, state: Tensor) -> None:
-    """Refuse values that no state could explain, such as a negative count."""
-    rows = problem.rows
-
-    def possible(g: Distribution, values: Tensor, seen: Tensor | None) -> Tensor:
-        g = per_channel(g)
-        support = support_of(g)
-        if support is None or g.event_shape:
-            return torch.ones_like(values[..., 0], dtype=torch.bool)
-        fine = (values == values.round()) if support.is_discrete else values.isfinite()
-        # Bounds that are tensors may move with the state; the sampler deals with those.
-        if not any(isinstance(bound, Tensor) for bound in vars(support).values()):
-            fine = support.check(values)
-        return (fine if seen is None else fine | ~seen).all(-1)
-
-    if len(rows) == 0:
-        return
-    fine = problem.observe(slice(None), state[None, :, None].expand(len(rows), -1, 1), possible)
-    if not fine.all():
-        row = int((~fine.flatten()).nonzero()[0])
-        raise InputError(
-            f"The observation {rows.values[row, 0].tolist()} at time {rows.times[row]:.12g} is "
-            "impossible: it lies outside the support of the distribution from observation()."
+def spans_of(returned: Any, x: Tensor, channels: int | None) -> list[Span]:
+    """Which channels each law is for. Their number is checked, if it is known."""
+    laws = returned if isinstance(returned, list | tuple) else [returned]
+    spans, shapes, end = [], [], 0
+    for law in laws:
+        if not isinstance(law, Distribution):
+            raise _Mistake(f"must return a torch distribution, not {type(law).__name__}.")
+        if len(per_channel(law).event_shape) > 1:
+            raise InputError(
+                f"observation() gives a {type(law).__name__}, whose draws are matrices, but a row "
+                "of the data is a list of channels. Use a law over numbers or vectors."
+            )
+        shapes.append(shape := tuple(law.batch_shape + law.event_shape))
+        axis = shape not in (x.shape[:-1], ())
+        spans.append(Span(slice(end, end + (shape[-1] if axis else 1)), axis))
+        end = spans[-1].channels.stop
+    fits = all(
+        _broadcasts(shape[:-1], x.shape[:-1]) or not span.axis
+        for shape, span in zip(shapes, spans, strict=True)
+    )
+    if channels is not None and (end != channels or not fits):
+        several = "laws whose last axes add up to" if len(laws) != 1 else "a distribution of shape"
+        raise _Mistake(
+            f"must give {several} (..., {channels}), as the data have {channels} channel(s), but "
+            f"gave {', '.join(map(str, shapes)) or 'none'} for x of {tuple(x.shape)}."
         )
+    return spans
 
 
 def _note_coarse_time(problem: Problem) -> None:
@@ -243,7 +233,9 @@ def _note_coarse_time(problem: Problem) -> None:
         return
     rounding = torch.finfo(problem.like.dtype).eps * problem.times.abs().max()
     if rounding > 0.1 * steps[steps > 0].median():
-        problem.notes.append(
+        text = (
             f"The model depends on t, which {problem.like.dtype} resolves only to {rounding:.2g} "
             "here. Use float64, or count time from the first row."
         )
+        for findings in problem.findings:
+            findings.append(Finding(text, grave=True))

@@ -2,21 +2,31 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from apis_torch.problem.calls import At, Covariates, Method, with_axes
+from apis_torch.compiler.engine import Engine
+from apis_torch.problem.calls import At, Covariates, Method, Reader, with_axes
+from apis_torch.problem.constants import constants_on
+from apis_torch.problem.findings import Finding
 from apis_torch.problem.grid import Grid
-from apis_torch.problem.likelihood import gaussian_stand_in, log_likelihood
-from apis_torch.problem.model import Model
+from apis_torch.problem.likelihood import RowLaw, Span
+from apis_torch.problem.model import Model, accumulator_positions
 from apis_torch.problem.observations import Observations
 from apis_torch.problem.rows import Rows, input_names
+from apis_torch.problem.schemes import SCHEMES, Step
+from apis_torch.problem.start import Start, initial_of
+from apis_torch.problem.variants import Variation, VariedStart
 
-# Gets a distribution, the values and the seen mask of its rows; returns (..., N, ...).
-RowFunction = Callable[[Distribution, Tensor, Tensor | None], Tensor]
+
+def entries(table: Tensor, steps: Any) -> Tensor:
+    """Of a table `(K, B, ...)`, as `(R, ...)`: several steps are flattened with the series."""
+    found = table[steps]
+    return found.flatten(0, 1) if found.ndim == table.ndim else found
 
 
 class Problem:
@@ -28,33 +38,63 @@ class Problem:
     Attributes:
         times: `(T, B)`, float64, on the CPU.
         dt: `(T - 1, B, 1, 1)`, the length of each step.
-        like: an empty tensor of the state's dtype and device.
+        like: An empty tensor of the state's dtype and device.
+        findings: For each series, what is known to be wrong before any sample is drawn.
+        noise_varies: Whether the diffusion depends on the state.
+        variation, values: Parameters of which each series has its own `(B, p)`, if there are any.
     """
 
     def __init__(
-        self, model: Model, series: Sequence[Observations], grids: Sequence[Grid], start: Tensor
+        self,
+        model: Model,
+        series: Sequence[Observations],
+        grids: Sequence[Grid],
+        start: Tensor,
+        scheme: str,
+        engine: Engine,
     ) -> None:
-        self.model = model
+        self.model, self.scheme, self.engine = model, scheme, engine
         self.like = start.new_empty(0)
         self.states = self.noises = len(start)
         self.diagonal = getattr(model, "noise_type", "diagonal") == "diagonal"
+        self.accumulators = accumulator_positions(model, self.states)
         self.methods = {
             name: Method(name, getattr(model, name))
             for name in ("drift", "diffusion", "observation")
         }
-        self.channel_axis = True
-        self.notes: list[str] = []
+        self.spans: Sequence[Span] = ()
+        self.noise_varies = False
+        self.variation: Variation | None = None
+        self.values = start.new_empty(len(series), 0)
+        self.findings: list[list[Finding]] = [[] for _ in series]
         self._lay_out(series, grids)
 
-    def _lay_out(self, series: Sequence[Observations], grids: Sequence[Grid]) -> None:
+    def _lay_out(
+        self, series: Sequence[Observations], grids: Sequence[Grid], points: int = 0
+    ) -> None:
         self.series, self.grids, self.batch = list(series), list(grids), len(series)
         self.lengths = [len(grid.times) for grid in grids]
-        self.points = max(self.lengths)
+        self.points = max(points, *self.lengths)
+        self.ragged = min(self.lengths) < self.points
         self.times = _padded([grid.times for grid in grids], self.points)
         self.dt = self.times.diff(dim=0).to(self.like)[..., None, None]
+        self.root_dt = self.dt.sqrt()
         self.rows = Rows(series, grids, self.like)
-        self._t = self.times.to(self.like)[..., None, None]
+        self.rows.first += [len(self.rows)] * (self.points - max(self.lengths))
+        t = self.times.to(self.like)[..., None, None]
+        self._begins, self._ends = t[:-1], t[1:]
         self._covariates = Covariates(input_names(series), self._input_over_steps)
+        vars(self).pop("kept", None)
+
+    @cached_property
+    def kept(self) -> Tensor:
+        """`(T, B, n, 1)`: 0 where an accumulator is emptied on leaving a grid point, else 1."""
+        reported = torch.zeros(self.points, self.batch, 1, 1, dtype=torch.bool)
+        for series, grid in enumerate(self.grids):
+            reported[grid.row_index[grid.row_index < len(grid.times)], series] = True
+        reported[0] = True
+        totals = torch.tensor([[i in self.accumulators] for i in range(self.states)])
+        return (~(reported & totals)).to(self.like)
 
     def _input_over_steps(self, name: str) -> Tensor:
         columns = [
@@ -63,51 +103,99 @@ class Problem:
         ]
         return _padded(columns, max(self.points - 1, 1)).to(self.like)
 
-    def with_series(self, series: Sequence[Observations], grids: Sequence[Grid]) -> Self:
-        """The same checked model on other data."""
+    def select(self, indices: Sequence[int], *, padded: bool = False) -> Self:
+        """The chosen series, which may repeat. If `padded`, they keep the batch's length."""
+        if list(indices) == list(range(self.batch)):
+            return self
         other = copy.copy(self)
-        other._lay_out(series, grids)
+        series, grids = [self.series[b] for b in indices], [self.grids[b] for b in indices]
+        other._lay_out(series, grids, self.points if padded else 0)
+        other.findings = [self.findings[b] for b in indices]
+        other.values = self.values[list(indices)]
         return other
 
-    def select(self, indices: Sequence[int]) -> Self:
-        """The chosen series; repeating one gives each mode of a mixture its own copy."""
-        return self.with_series([self.series[b] for b in indices], [self.grids[b] for b in indices])
+    def varied(self, variation: Variation, values: Tensor) -> Self:
+        other = copy.copy(self)
+        other.variation, other.values = variation, values
+        return other
+
+    def repeated(self, copies: int) -> Self:
+        """Each series so many times in a row: once for each of its guides."""
+        return self.select([b for b in range(self.batch) for _ in range(copies)])
 
     def beginning(self, steps: int) -> Self:
         """The first `steps` steps alone."""
-        other = copy.copy(self)
-        other.points = min(self.points, steps + 1)
-        other.lengths = [min(length, other.points) for length in self.lengths]
+        other, end = copy.copy(self), steps + 1
+        other._lay_out(self.series, [Grid(grid.times[:end], grid.row_index) for grid in self.grids])
         return other
 
-    def at(self, steps: int | slice | Tensor, *, end: bool = False) -> At:
-        """Where steps begin (or end). Several steps are flattened with the series: R = L·B."""
-        t = (self._t[1:] if end else self._t)[steps]
-        return At(t if t.ndim == 3 else t.flatten(0, 1), self._covariates, steps)
+    def state_names(self) -> tuple[str, ...]:
+        names = getattr(self.model, "state_names", None)
+        if names is None:
+            names = ["x"] if self.states == 1 else [f"x{i}" for i in range(self.states)]
+        return tuple(map(str, names))
 
-    def initial(self) -> Distribution | Tensor:
-        """The model's start, with constants that it creates on the state's device."""
-        if self.like.is_cpu:
-            return self.model.initial()
-        with self.like.device:
-            return self.model.initial()
+    def start(self) -> Start:
+        """The model's own, with constants that it creates on the state's device."""
+        with nullcontext() if self.like.is_cpu else constants_on(self.like.device):
+            if self.variation is not None:
+                return VariedStart(self.variation, self.values, self.like)
+            return Start(initial_of(self.model), self.like)
 
-    def draw_start(self, batch: int, particles: int) -> Tensor:
-        """Draws from the model's own start, `(batch, n, particles)`."""
-        initial = self.initial()
-        if isinstance(initial, Distribution):
-            return initial.sample((batch, particles)).to(self.like).mT.contiguous()
-        return initial.to(self.like)[None, :, None].repeat(batch, 1, particles)
+    def start_moments(self) -> tuple[Tensor, Tensor]:
+        """The mean `(n,)` and the covariance of the first state, in float64."""
+        mean, covariance = self.start().moments()
+        if not self.accumulators:
+            return mean, covariance
+        free = self.kept[0, 0].double()
+        return mean * free[:, 0], covariance * free * free.T
+
+    def emptied(self, points: Any, x: Tensor) -> Tensor:
+        """States as they leave these grid points. At the first, that is also how they arrive."""
+        return x * entries(self.kept, points) if self.accumulators else x
+
+    def at(self, steps: Any, *, end: bool = False) -> At:
+        """Where steps begin, or end."""
+        return At(entries(self._ends if end else self._begins, steps), self._covariates, steps)
+
+    def step(self, steps: Any, x: Tensor, *, change: bool = False) -> Step:
+        """Begin steps from states `(R, n, N)`.
+
+        With `change`, they give the change of the state, which is free of its rounding.
+        """
+        dt, origin = entries(self.dt, steps), self.emptied(steps, x)
+        base = (origin - x if self.accumulators else torch.zeros_like(x)) if change else origin
+        step = SCHEMES[self.scheme](self, steps, dt, origin, base)
+        if not self.ragged:
+            return step
+        # A series that has ended stays put, even where the model is undefined at its end.
+        real, still = dt > 0, torch.zeros_like(x) if change else x
+        return Step(
+            lambda: torch.where(real, step.predict(), still),
+            lambda noise: torch.where(real, step.finish(noise), still),
+            step.diffusion,
+        )
 
     def drift(self, at: At, x: Tensor) -> Tensor:
         """F, broadcastable to `(R, n, N)`."""
-        return self.methods["drift"](at, x.mT, _read_vector).mT
+        return self._call("drift", at, x, _read_vector).mT
 
     def diffusion(self, at: At, x: Tensor) -> Tensor:
         """G, broadcastable to `(R, n, N)` if diagonal, and else to `(R, N, n, m)`."""
         if self.diagonal:
-            return self.methods["diffusion"](at, x.mT, _read_vector).mT
-        return self.methods["diffusion"](at, x.mT, _read_matrix)
+            return self._call("diffusion", at, x, _read_vector).mT
+        return self._call("diffusion", at, x, _read_matrix)
+
+    def _call(self, name: str, at: At, x: Tensor, read: Reader, rows: Rows | None = None) -> Tensor:
+        if self.variation is None:
+            return self.methods[name](at, x.mT, read)
+        if rows is None:
+            values = entries(self.values.expand(self.points - 1, -1, -1), at.index)
+        elif isinstance(at.index, slice | Tensor):
+            values = self.values[rows.series[at.index]]
+        else:  # the kernel reads a table
+            values = self.values[rows.series][at.index]
+        return self.variation.call(self.methods[name], at, x.mT, read, values)
 
     def disturb(self, x: Tensor, diffusion: Tensor, increment: Tensor) -> Tensor:
         """x + G ΔW for increments `(R, m, N)`."""
@@ -121,48 +209,49 @@ class Problem:
         return x
 
     def observe(
-        self, chosen: slice | Tensor, x: Tensor, function: RowFunction, rows: Rows | None = None
+        self,
+        chosen: Any,
+        x: Tensor,
+        question: Callable[[RowLaw], Tensor],
+        *,
+        rows: Rows | None = None,
+        limits: bool = True,
     ) -> Tensor:
-        """Apply `function` to the likelihood of the chosen rows at states `(R, n, N)`."""
+        """Ask the law of the chosen rows at states `(R, n, N)`. `limits`: any may be censored."""
         rows = self.rows if rows is None else rows
-        values = rows.values[chosen]
-        seen = None if rows.seen is None else rows.seen[chosen]
+        data = (rows.data if limits else rows.data._replace(censored=None)).at(chosen)
 
-        def read(distribution: Any, x: Tensor, place: int | slice) -> Tensor:
-            return function(distribution, values[place], None if seen is None else seen[place])
+        def read(returned: Any, x: Tensor, place: Any) -> Tensor:
+            own = data if isinstance(place, slice) and place == slice(None) else data.at(place)
+            return question(RowLaw(returned, self.spans, own, x.shape[:-1]))
 
-        return self.methods["observation"](rows.at(chosen), x.mT, read)
+        return self._call("observation", rows.at(chosen), x, read, rows)
 
-    def log_likelihood(self, chosen: slice | Tensor, x: Tensor) -> Tensor:
+    def log_likelihood(self, chosen: Any, x: Tensor, limits: bool | None = None) -> Tensor:
         """log g as `(R, N)`."""
-        return self.observe(chosen, x, self.row_log_likelihood).to(x.dtype).expand_as(x[:, 0])
+        if limits is None:
+            limits = not isinstance(chosen, slice) or bool(self.rows.has_limits[chosen].any())
+        terms = self.observe(chosen, x, RowLaw.log_prob, limits=limits)
+        return terms.to(x.dtype).expand_as(x[:, 0])
 
-    def stand_in_log_likelihood(self, chosen: slice | Tensor, x: Tensor) -> Tensor:
-        """The log-likelihood of a Gaussian with the same moments, as `(R, N)`."""
-        if self.channel_axis:
-            return self.observe(chosen, x, gaussian_stand_in)
-        return self.observe(
-            chosen, x, lambda g, y, _: -0.5 * (y[..., 0] - g.mean).square() / g.variance.detach()
-        )
-
-    def row_log_likelihood(self, g: Distribution, values: Tensor, seen: Tensor | None) -> Tensor:
-        return log_likelihood(
-            g, values, seen, precise=self.rows.large_counts, channel_axis=self.channel_axis
-        )
-
-    def draw_observation(self, g: Distribution, values: Tensor, seen: Tensor | None) -> Tensor:
-        """One draw per state, `(..., N, d)`."""
-        draw = g.sample().to(values.dtype)
-        return draw if self.channel_axis else draw[..., None]
+    def log_likelihoods(self, states: Tensor, first_point: int) -> Tensor:
+        """log g `(L, B, N)` at consecutive grid points, for states `(L, B, n, N)`."""
+        chosen = self.rows.between(first_point, first_point + len(states))
+        total = torch.zeros_like(states[:, :, 0]).flatten(0, 1)
+        if chosen.start < chosen.stop:
+            places = self.rows.slot[chosen] - first_point * self.batch
+            terms = self.log_likelihood(chosen, states.flatten(0, 1).index_select(0, places))
+            total = total.index_add(0, places, terms)
+        return total.unflatten(0, states.shape[:2])
 
 
 def _padded(columns: Sequence[Tensor], length: int) -> Tensor:
     return torch.stack([torch.cat([c, c[-1:].expand(length - len(c))]) for c in columns], 1)
 
 
-def _read_vector(value: Any, x: Tensor, place: int | slice) -> Tensor:
+def _read_vector(value: Any, x: Tensor, place: Any) -> Tensor:
     return with_axes(value, x, x.ndim)
 
 
-def _read_matrix(value: Any, x: Tensor, place: int | slice) -> Tensor:
+def _read_matrix(value: Any, x: Tensor, place: Any) -> Tensor:
     return with_axes(value, x, x.ndim + 1)

@@ -1,19 +1,104 @@
 """The model's initial state, as a known point or a density."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch import distributions as dists
 from torch.distributions import Distribution
 
-from apis_torch.problem.errors import InputError
-from apis_torch.problem.likelihood import per_channel, support_of, supported_log_prob
+from apis_torch.errors import InputError
+from apis_torch.problem.densities import (
+    CORRELATED,
+    declared_support,
+    expanded,
+    log_density,
+    per_channel,
+)
+from apis_torch.problem.model import accumulator_positions
+
+_DRAWS_FOR_MOMENTS = 2048
+
+
+def initial_of(model: Any) -> Any:
+    """What `initial` returns. It has no say in an accumulator, whose scale may so be zero."""
+    initial = model.initial()
+    law = per_channel(initial)
+    if type(law) is dists.Normal and len(law.batch_shape) == 1:
+        totals = accumulator_positions(model, len(law.loc))
+        if totals:
+            free = torch.tensor(
+                [i not in totals for i in range(len(law.loc))], device=law.loc.device
+            )
+            return dists.Normal(law.loc.where(free, 0.0), law.scale.where(free, 1.0))
+    return initial
+
+
+class Start:
+    """States are `(..., n, N)`, in the dtype and on the device of `like`."""
+
+    def __init__(self, initial: Distribution | Tensor, like: Tensor) -> None:
+        self.like = like
+        self.point = initial.to(like) if isinstance(initial, Tensor) else None
+        self.law: Any = None if isinstance(initial, Tensor) else per_channel(initial)
+
+    @property
+    def has_density(self) -> bool:
+        """Whether a Gaussian proposal can stand in for it."""
+        if self.law is None:
+            return False
+        law = self.law
+        while not _is_thin(law):
+            law = getattr(law, "base_dist", getattr(law, "component_distribution", None))
+            if law is None:
+                return True
+        return False
+
+    @property
+    def is_gaussian(self) -> bool:
+        return isinstance(self.law, (dists.Normal, *CORRELATED))
+
+    def draw(self, batch: int, particles: int) -> Tensor:
+        if self.point is not None:
+            return self.point[None, :, None].repeat(batch, 1, particles)
+        draws = expanded(self.law, self.law.batch_shape).sample((batch, particles))
+        return draws.to(self.like).mT.contiguous()
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """`(..., N)`; −∞ outside the support."""
+        terms = log_density(self.law, x.mT)
+        if isinstance(self.law, dists.VonMises):  # periodic, but drawn from one turn
+            terms = terms.where(x.mT.abs() <= math.pi, -math.inf)
+        return (terms if self.law.event_shape else terms.sum(-1)).to(x.dtype)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean `(n,)` and the covariance, in float64."""
+        law, device = self.law, self.like.device
+        if self.point is not None:
+            mean = self.point.double()
+            return mean, mean.new_zeros(len(mean), len(mean))
+        if self.is_gaussian:
+            normal = isinstance(law, dists.Normal)
+            covariance = (
+                torch.diag_embed(law.stddev.double() ** 2) if normal else law.covariance_matrix
+            )
+            return law.mean.to(device, torch.float64), covariance.to(device, torch.float64)
+        draws = self.draw(1, _DRAWS_FOR_MOMENTS)[0].double()
+        deviations = draws - draws.mean(1, keepdim=True)
+        return draws.mean(1), deviations @ deviations.T / _DRAWS_FOR_MOMENTS
+
+
+def _is_thin(law: Distribution) -> bool:
+    """Whether its draws lie on a lattice or on a simplex."""
+    support = declared_support(law)
+    return support is not None and (support.is_discrete or support is dists.constraints.simplex)
 
 
 def example_start(initial: Any) -> Tensor:
     """One initial state `(n,)`, or an error that says what is wrong with `initial()`."""
     if isinstance(initial, Distribution):
-        state = initial.sample()
+        state = expanded(initial, initial.batch_shape).sample()
         if not per_channel(initial).log_prob(state).isfinite().all():
             raise InputError(
                 "initial() must be a distribution with a finite density at its own draws; check "
@@ -36,19 +121,3 @@ def example_start(initial: Any) -> Tensor:
     if not state.isfinite().all():
         raise InputError(f"initial() must give finite states, but gave {state.tolist()}.")
     return state
-
-
-def has_density(initial: Distribution | Tensor) -> bool:
-    """Whether a Gaussian proposal can stand in for the start."""
-    if not isinstance(initial, Distribution):
-        return False
-    support = support_of(initial)
-    name = type(support).__name__
-    return support is None or not (support.is_discrete or name == "_Simplex")
-
-
-def start_log_density(initial: Distribution, x: Tensor) -> Tensor:
-    """log p₀ of states `(..., n, N)`, as `(..., N)`; -inf outside the support."""
-    initial = per_channel(initial)
-    log_prob = supported_log_prob(initial, x.mT)
-    return (log_prob if initial.event_shape else log_prob.sum(-1)).to(x.dtype)

@@ -40,20 +40,40 @@ class Picture(Figure):
         pyplot.show()
 
 
-def lay_out(
-    panels: int, data: Observations, reliable: bool, diagnostics: str, warnings: Sequence[str]
-) -> tuple[Figure, list[Axes]]:
-    """Empty panels, in columns that read downwards, under the verdict and above a legend's room."""
-    columns = 1 if panels <= 4 else 2 if panels <= 12 else 3 if panels <= 21 else 4
-    rows = math.ceil(panels / columns)
-    width = (8.0, 11.0, 13.5, 16.0)[columns - 1]
+def framed(
+    width: float,
+    height: float,
+    reliable: bool,
+    diagnostics: str,
+    warnings: Sequence[str],
+    footer: float,
+) -> Figure:
+    """So many inches of room for panels, under the verdict."""
     notes = _wrapped(warnings, int(width * _LETTERS_PER_INCH))
-    header, footer = 0.36 + _LINE * len(notes), 0.32
-    height = header + footer + 0.5 + max(2.9, rows * (1.7 if columns == 1 else 1.35))
+    header = 0.36 + _LINE * len(notes)
+    height += header + footer
     figure = Picture(figsize=(width, height), dpi=110)
     room = (0, footer / height, 1, 1 - (header + _GAP + footer) / height)
     figure.set_layout_engine("constrained", rect=room)
     _write_header(figure, header, reliable, diagnostics, notes)
+    return figure
+
+
+def lay_out(
+    panels: int,
+    data: Observations,
+    reliable: bool,
+    diagnostics: str,
+    warnings: Sequence[str],
+    *,
+    one_column: bool = False,
+) -> tuple[Figure, list[Axes]]:
+    """Empty panels, in columns that read downwards, under the verdict and above a legend's room."""
+    columns = 1 if panels <= 4 or one_column else 2 if panels <= 12 else 3 if panels <= 21 else 4
+    rows = math.ceil(panels / columns)
+    width = (8.0, 11.0, 13.5, 16.0)[columns - 1]
+    height = 0.5 + max(2.9, rows * (1.7 if columns == 1 else 1.35))
+    figure = framed(width, height, reliable, diagnostics, warnings, footer=0.32)
     grid = figure.add_gridspec(rows, columns)
     axes: list[Axes] = []
     for index in range(panels):
@@ -70,6 +90,15 @@ def lay_out(
         axes.append(ax)
     _set_time_ticks(axes[0], data, most=10 if columns == 1 else 6)
     return figure, axes
+
+
+def add_legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:
+    """Under the panels, which make room for any line after the first."""
+    figure.legend(handles, labels, loc="lower center", ncols=4, frameon=False, fontsize=9)
+    engine = cast(Any, figure.get_layout_engine())
+    left, bottom, width, height = engine.get()["rect"]
+    more = (len(labels) - 1) // 4 * (_LINE + _GAP) / figure.get_figheight()
+    engine.set(rect=(left, bottom + more, width, height - more))
 
 
 def positions(times: Tensor, data: Observations) -> np.ndarray:

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, distributions
 
-from apis_torch.problem.errors import InputError
-from apis_torch.problem.likelihood import per_channel
-from apis_torch.results.observing import Observer, nearest_points, pose_again
+from apis_torch.errors import InputError
+from apis_torch.problem.densities import per_channel
+from apis_torch.results.drawn import observer_of
+from apis_torch.results.observing import nearest_points, pose_again
 from apis_torch.results.quantiles import quantiles
+from apis_torch.results.record import ChannelFit, PosteriorRecord
 from apis_torch.sampling.weights import systematic
-
-if TYPE_CHECKING:
-    from apis_torch.results.posterior import Posterior
 
 BAND_LEVELS = (0.025, 0.25, 0.75, 0.975)
 _MOST_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 400, 4000
@@ -23,25 +21,11 @@ _COMPARED_DRAWS = 16
 _AGREEING = 0.95  # not all, since models clamp a state that strays out of its range
 
 
-class ChannelFit(NamedTuple):
-    """Small enough to save, so that a posterior plots the same without its model.
-
-    Attributes:
-        measures: For each channel, the state on which its law is centred, or None.
-        center: `(J, d)`, the posterior mean of that centre.
-        bands: `(4, J, d)`, the predictive quantiles at `BAND_LEVELS`. Both are NaN if unknown.
-    """
-
-    measures: list[int | None]
-    center: Tensor
-    bands: Tensor
-
-
-def fit_channels(posterior: Posterior) -> ChannelFit | None:
+def fit_channels(posterior: PosteriorRecord) -> ChannelFit | None:
     if posterior._saved_fit is not None or posterior.model is None:
         return posterior._saved_fit
     data = posterior.data
-    observer = Observer(pose_again(posterior, data))
+    observer = observer_of(posterior, pose_again(posterior, data))
     points = nearest_points(posterior.times, data.times)
     count = min(max(_MOST_NUMBERS // data.values.numel(), _FEWEST_DRAWS), _MOST_DRAWS)
     center = torch.full_like(data.values, math.nan)
@@ -50,9 +34,10 @@ def fit_channels(posterior: Posterior) -> ChannelFit | None:
     few = torch.linspace(0, count - 1, _COMPARED_DRAWS).long()
     with observer.running(0):
         chosen = systematic(posterior.marginal_weights, count)
+        observer = observer.among(chosen)
         for rows in observer.blocks(count):
-            x = posterior.marginals[points[rows]][:, chosen]
-            centers = observer.ask(rows, x, _center)
+            x = posterior.marginals[points[rows, None].to(chosen.device), chosen]
+            centers = observer.ask(rows, x, lambda law: law.by_channel(_center))
             center[rows] = centers.double().mean(1).cpu()
             agreeing += _agreement(centers[:, few], x[:, few], posterior.std[points[rows]])
             try:
@@ -67,12 +52,12 @@ def fit_channels(posterior: Posterior) -> ChannelFit | None:
     return ChannelFit(measures, center, bands)
 
 
-def _center(law: distributions.Distribution, values: Tensor, _: Any) -> Tensor:
+def _center(law: distributions.Distribution, values: Tensor) -> Tensor:
     """The mean; or the median, where that is what a modeller sets."""
     law = per_channel(law)
     if isinstance(law, distributions.LogNormal):
         return law.loc.exp()
-    if isinstance(law, distributions.StudentT | distributions.Cauchy):
+    if isinstance(law, distributions.StudentT | distributions.Cauchy | distributions.VonMises):
         return law.loc
     try:
         return law.mean

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from apis_torch.problem.calendar import Calendar
+from apis_torch.problem.devices import on_host
 from apis_torch.results.quantiles import Levels, as_levels
+from apis_torch.results.record import PosteriorRecord
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from apis_torch.results.posterior import Posterior
 
 DEFAULT_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -28,6 +30,20 @@ class Summarised(Protocol):
     def quantile(self, q: Levels) -> Tensor: ...
 
 
+class Tabulated:
+    """The default quantiles, found once for a table and a plot: their sort is most of the work."""
+
+    levels = DEFAULT_QUANTILES
+
+    def __init__(self, posterior: PosteriorRecord) -> None:
+        self.mean, self.std = posterior.mean, posterior.std
+        self._found = dict(zip(self.levels, posterior.quantile(self.levels), strict=True))
+
+    def quantile(self, q: Levels) -> Tensor:
+        return torch.stack([self._found[level] for level in as_levels(q).tolist()])
+
+
+@on_host()
 def summary_frame(
     times: Tensor,
     calendar: Calendar | None,
@@ -49,7 +65,8 @@ def summary_frame(
     return frame
 
 
-def posterior_dataset(posterior: Posterior, quantiles: Levels) -> xr.Dataset:
+@on_host()
+def posterior_dataset(posterior: PosteriorRecord, quantiles: Levels) -> xr.Dataset:
     import xarray as xr
 
     data, levels = posterior.data, _distinct(quantiles)
@@ -76,7 +93,12 @@ def posterior_dataset(posterior: Posterior, quantiles: Levels) -> xr.Dataset:
             "paths": ((path_axis, "path", "state"), posterior.paths.numpy(force=True)),
             "weights": ("path", _array(posterior.weights)),
             "observed": (("row", "channel"), _array(data.values)),
-        },
+        }
+        | (
+            {}
+            if data.censored is None
+            else {"censored": (("row", "channel"), _array(data.censored))}
+        ),
         coords={
             "time": axis("time", posterior.times),
             path_axis: axis(path_axis, posterior.path_times),

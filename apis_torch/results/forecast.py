@@ -10,27 +10,25 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from apis_torch.compiler.engine import Engine
+from apis_torch.errors import InputError, SamplingError
 from apis_torch.problem.calendar import describe_time
-from apis_torch.problem.errors import InputError, SamplingError
-from apis_torch.problem.posing import MOST_GIGABYTES
+from apis_torch.problem.devices import gigabytes_of, on_host
 from apis_torch.problem.problem import Problem
 from apis_torch.results.channels import BAND_LEVELS
+from apis_torch.results.continuing import continue_paths
+from apis_torch.results.drawn import observer_of
 from apis_torch.results.exports import DEFAULT_QUANTILES, Summarised, summary_frame
-from apis_torch.results.observing import Observer, pose_again
-from apis_torch.results.predictive import Predictive, check_draws
+from apis_torch.results.observing import pose_again
+from apis_torch.results.predictive import Outlook, Predictive, check_draws
 from apis_torch.results.quantiles import Levels, quantiles
-from apis_torch.sampling.rollout import roll_out
-from apis_torch.sampling.sampler import Sampler
-from apis_torch.sampling.schemes import choose_scheme
-from apis_torch.sampling.weights import systematic
+from apis_torch.results.record import Choice, PosteriorRecord
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from apis_torch.results.posterior import Choice, Posterior
 
-_ROLLOUT_BYTES = 2**28
 _OUTLINE_POINTS = 100
 _TOLERATED_DEATHS = 0.01  # more would move the edges of a 95% band
 _KEEP_VALID = "Keep its rate or scale positive for every state that the model can reach."
@@ -45,7 +43,8 @@ class Forecast:
         paths: The states, `(H, N, n)`.
         observations: What would be measured on those paths, with its own `mean`, `std`,
             `quantile` and `draws`.
-        reliable: False if the posterior is not, or if over 1% of the paths broke down.
+        reliable: False if the posterior is not, if over 1% of the paths broke down, or if the
+            model's dtype cannot resolve the times.
         warnings: The posterior's, and the forecast's own.
     """
 
@@ -54,7 +53,7 @@ class Forecast:
     observations: Predictive
     reliable: bool
     warnings: list[str]
-    _posterior: Posterior
+    _posterior: PosteriorRecord
     _outline: tuple[Tensor, Tensor, Tensor]  # times, mean and bands, between the times too
 
     @property
@@ -83,7 +82,8 @@ class Forecast:
         """The figure of `Posterior.plot`, continued by the forecast's bands."""
         from apis_torch.results.plots import plot_posterior
 
-        return plot_posterior(self._posterior, states, channels, self)
+        outlook = Outlook(self.observations, self._outline, self.reliable, self.warnings)
+        return plot_posterior(self._posterior, states, channels, outlook)
 
     def __repr__(self) -> str:
         end = describe_time(float(self.times[-1]), self._posterior.data.calendar)
@@ -94,13 +94,15 @@ class Forecast:
         return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
 
 
+@on_host()
 def forecast(
-    posterior: Posterior,
+    posterior: PosteriorRecord,
     times: Any,
     inputs: Mapping[str, Any] | None,
     particles: int,
     dt: float | None,
     seed: int | None,
+    engine: Engine,
 ) -> Forecast:
     particles = check_draws("particles", particles)
     if inputs is not None and not hasattr(inputs, "keys"):
@@ -108,15 +110,16 @@ def forecast(
     future = posterior.data.extended(times, inputs)
     # A time that rounding puts just before the last row is that row's.
     t0 = min(float(posterior.times[-1]), float(future.times[0]))
-    problem = pose_again(posterior, future, _step(posterior) if dt is None else dt, t0)
-    grid, observer = problem.grids[0], Observer(problem)
+    problem = pose_again(
+        posterior, future, _step(posterior) if dt is None else dt, t0, posterior.scheme, engine
+    )
+    grid, observer = problem.grids[0], observer_of(posterior, problem)
     outline = torch.linspace(0, problem.points - 1, _OUTLINE_POINTS, dtype=torch.float64).round()
     points, places = torch.cat([grid.row_index, outline.long()]).unique(return_inverse=True)
     _refuse_impossible(problem, len(points), particles)
     with observer.running(seed):
-        start = posterior.marginals[-1][systematic(posterior.marginal_weights, particles)]
-        start = start[torch.randperm(particles)].to(problem.like)  # any few are then a fair sample
-        states = _simulate(problem, posterior.scheme, start, points)
+        states, origins = continue_paths(posterior, problem, particles, points)
+        observer = observer.among(origins)
         paths, alive = states[places[: len(future)]], states.shape[1]
         draws = torch.cat([observer.draw(rows, paths[rows]) for rows in observer.blocks(alive)])
     defined = draws.isfinite().all(2).all(0)
@@ -125,18 +128,21 @@ def forecast(
         raise SamplingError(f"observation() is undefined on every forecast path. {_KEEP_VALID}")
     if kept < alive:
         states, paths, draws = states[:, defined], paths[:, defined], draws[:, defined]
+    (findings,) = problem.findings  # such as a later time that float32 cannot resolve
+    sound = particles - kept <= _TOLERATED_DEATHS * particles and not any(f.grave for f in findings)
+    warnings = [*posterior.warnings, *(finding.text for finding in findings if finding.grave)]
     return Forecast(
         times=future.times,
         paths=paths,
         observations=Predictive(future.times, future.names, draws),
-        reliable=posterior.reliable and particles - kept <= _TOLERATED_DEATHS * particles,
-        warnings=[*posterior.warnings, *_losses(particles, particles - alive, alive - kept)],
+        reliable=posterior.reliable and sound,
+        warnings=[*dict.fromkeys(warnings), *_losses(particles, particles - alive, alive - kept)],
         _posterior=posterior,
         _outline=(grid.times[points], states.mean(1), quantiles(states, None, BAND_LEVELS)),
     )
 
 
-def _step(posterior: Posterior) -> float:
+def _step(posterior: PosteriorRecord) -> float:
     model = posterior.model
     if (
         math.isinf(posterior.dt)
@@ -148,27 +154,13 @@ def _step(posterior: Posterior) -> float:
 
 
 def _refuse_impossible(problem: Problem, points: int, particles: int) -> None:
-    width = problem.states + problem.rows.values.shape[-1]
+    width = problem.states + problem.rows.channels
     gigabytes = 2 * points * particles * width * problem.like.element_size() / 1e9
-    if gigabytes > MOST_GIGABYTES:
+    if gigabytes > (most := gigabytes_of(problem.like.device)):
         raise InputError(
-            f"This forecast would need {gigabytes:.3g} GB; the limit is {MOST_GIGABYTES}. Ask for "
+            f"This forecast would need {gigabytes:.3g} GB; the limit is {most:.3g}. Ask for "
             "fewer times or particles."
         )
-
-
-def _simulate(problem: Problem, scheme: str, start: Tensor, points: Tensor) -> Tensor:
-    """The model's own paths from `start` `(N, n)`, at `points`, without those that died."""
-    sampler = Sampler(problem, choose_scheme(scheme, problem))
-    size = max(1, _ROLLOUT_BYTES // (problem.points * problem.states * problem.like.element_size()))
-    kept = []
-    for part in start.split(size):
-        rollout = roll_out(sampler, len(part), start=part.T[None])
-        kept.append(rollout.states[points, 0][..., rollout.log_weights[0].isfinite()])
-    states = torch.cat(kept, -1)
-    if not states.shape[-1]:
-        raise rollout.deaths.extinction(problem, 0)
-    return states.mT
 
 
 def _losses(particles: int, broken: int, undefined: int) -> list[str]:

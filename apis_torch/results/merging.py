@@ -1,112 +1,114 @@
-"""From the summaries of independent populations to one posterior."""
+"""From the final sample to a posterior, with its verdict."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from apis_torch.problem.blocks import room
+from apis_torch.problem.findings import Finding
 from apis_torch.problem.problem import Problem
-from apis_torch.results.diagnostics import Finding, judge_deaths, judge_rounding, judge_weights
-from apis_torch.results.pareto import pareto_k
+from apis_torch.problem.seeding import Stream, seeded
 from apis_torch.results.posterior import Posterior
-from apis_torch.results.summary import Summary
+from apis_torch.sampling.diagnostics import judge_rounding
+from apis_torch.sampling.final import Budget, Plan, Progress, draw_sample
+from apis_torch.sampling.pooling import Pool
+from apis_torch.sampling.ranks import ALONE, Ranks
+from apis_torch.sampling.summary import Summary
+from apis_torch.sampling.weights import systematic
 
 
-def merge(
-    summaries: Sequence[Summary],
-    particles: int,
-    problem: Problem,
-    series: int,
-    kept_points: Tensor | None,
-    findings: Sequence[Finding],
-    advice: str,
-) -> Posterior:
-    """Each population counts by its share of the evidence.
+def draw_posteriors(
+    plan: Plan, budget: Budget, seed: int, ranks: Ranks = ALONE, progress: Progress | None = None
+) -> list[Posterior]:
+    """One for each series."""
+    pools, not_compiled = draw_sample(plan, budget, seed, ranks, progress)
+    with seeded(plan.sampler.problem.like.device, seed, Stream.FINAL):
+        return [
+            merge(pool, plan, series, budget, not_compiled) for series, pool in enumerate(pools)
+        ]
 
-    `particles` includes those of populations that died out, which have no summary.
-    """
-    like = problem.like
-    log_totals = torch.tensor([s.log_total for s in summaries], dtype=torch.float64)
-    shares: list[float] = log_totals.softmax(0).tolist()
-    parts = list(zip(shares, summaries, strict=True))
-    mean = sum((share * s.mean.to(like.device, torch.float64) for share, s in parts), start=0.0)
-    assert isinstance(mean, Tensor)
-    variance, mean_variance = torch.zeros_like(mean), (torch.finfo(like.dtype).eps * mean / 4) ** 2
-    for share, s in parts:
-        offset = (s.mean.to(mean) - mean).square()
-        variance += share * (s.variance.to(mean) + offset)
-        mean_variance += share**2 * (s.mean_variance.to(mean) + s.evidence_variance * offset)
-    log_evidence = log_totals.logsumexp(0).item() - math.log(particles)
-    rounding = torch.finfo(like.dtype).eps * abs(log_evidence)
-    error = math.sqrt(sum(share**2 * s.evidence_variance for share, s in parts) + rounding**2)
-    tails = [
-        s.tail.cpu() + math.log(share * particles / s.particles) for share, s in parts if share
-    ]
-    tail_index = pareto_k(torch.cat(tails), sum(s.tail_of for s in summaries))
-    findings = [
-        *findings,
-        *judge_weights(
-            particles=particles,
-            effective=1 / sum(share**2 * s.marginal_concentration for share, s in parts),
-            evidence_error=error,
-            pareto_k=tail_index,
-            top_weight=max(share * s.top_weight for share, s in parts),
-            advice=advice,
-        ),
-        *judge_deaths(
-            particles, sum(s.broken for s in summaries), sum(s.excluded for s in summaries)
-        ),
-        *map(Finding, problem.notes),
-    ]
-    times = problem.grids[series].times
-    names = getattr(problem.model, "state_names", None)
-    default_names = ["x"] if problem.states == 1 else [f"x{i}" for i in range(problem.states)]
-    names = tuple(map(str, default_names if names is None else names))
-    if like.dtype == torch.float32:
-        steps_per_row = len(times) / len(problem.series[series])
-        start = mean[0, :, None].to(like).expand(problem.batch, -1, -1)
-        noisy = len(times) > 1 and bool(problem.diffusion(problem.at(0), start).any())
-        findings += judge_rounding(names, mean, variance.sqrt(), steps_per_row, noisy)
-    paths = _joined([s.paths for s in summaries], like)
-    weights = _joined([share * s.path_weights for share, s in parts], like).to(like.dtype)
+
+def merge(pool: Pool, plan: Plan, series: int, budget: Budget, not_compiled: str) -> Posterior:
+    problem, like = plan.sampler.problem, plan.sampler.problem.like
+    mean, std, mean_error = pool.moments()
+    paths = _joined([one.paths for one in pool.summaries])
+    weights = _joined([share * one.path_weights for share, one in pool.parts]).to(like.dtype)
     cloud, cloud_weights = paths, weights
-    if any(s.cloud is not None for s in summaries):
-        clouds = [_cloud_of(s) for s in summaries]
-        cloud = _joined([states for states, _ in clouds], like)
-        cloud_weights = _joined([c[1] * x for c, x in zip(clouds, shares, strict=True)], like)
-    return Posterior(
-        times=times,
-        mean=mean.to(like.dtype),
-        std=variance.sqrt().to(like.dtype),
-        mean_error=mean_variance.sqrt().to(like.dtype),
+    if any(one.cloud is not None for one in pool.summaries):
+        clouds = [_cloud_of(share, one) for share, one in pool.parts]
+        cloud, cloud_weights = (_joined(column) for column in zip(*clouds, strict=True))
+    # Each population rounds its share of the kept paths up, which leaves a few too many.
+    if (count := budget.keep_paths) is not None and len(weights) > count:
+        paths, weights = paths[..., systematic(weights, count)], weights.new_ones(count)
+    return posterior_of(
+        problem,
+        series,
+        budget,
+        [*plan.findings.get(series, []), *pool.doubts(plan.advice), *pool.deaths()],
+        mean=mean,
+        std=std,
+        mean_error=mean_error.to(like.dtype),
         paths=paths.mT,
         weights=weights / weights.sum(),
-        path_times=times if kept_points is None else times[kept_points],
         marginals=cloud.mT,
         marginal_weights=(cloud_weights / cloud_weights.sum()).to(like.dtype),
-        ess=min(1.0, 1 / (particles * sum(x**2 * s.path_concentration for x, s in parts))),
-        log_evidence=log_evidence,
-        log_evidence_error=error,
-        pareto_k=tail_index,
-        reliable=not any(finding.grave for finding in findings),
-        warnings=[finding.text for finding in findings],
-        particles=particles,
-        resamplings=max(s.resamplings for s in summaries),
-        state_names=names,
-        data=problem.series[series],
-        dt=float(times.diff().max()) if len(times) > 1 else math.inf,
-        model=problem.model,
+        ess=pool.ess,
+        log_evidence=pool.log_evidence,
+        log_evidence_error=pool.evidence_error,
+        pareto_k=pool.pareto_k,
+        particles=pool.particles,
+        resamplings=max(one.resamplings for one in pool.summaries),
+        not_compiled=not_compiled,
     )
 
 
-def _joined(tensors: Sequence[Tensor], like: Tensor) -> Tensor:
-    moved = [tensor.to(like.device) for tensor in tensors]
-    return moved[0] if len(moved) == 1 else torch.cat(moved, -1)
+def posterior_of(
+    problem: Problem,
+    series: int,
+    budget: Budget,
+    findings: Sequence[Finding],
+    *,
+    mean: Tensor,
+    std: Tensor,
+    **figures: Any,
+) -> Posterior:
+    """Every method's result comes through here, and so gets its verdict by the same rule."""
+    like, times, names = problem.like, problem.grids[series].times, problem.state_names()
+    findings = [*findings, *problem.findings[series]]
+    if like.dtype == torch.float32 and figures["mean_error"].any():
+        steps_per_row = len(times) / len(problem.series[series])
+        start = mean[0, :, None].to(like).expand(problem.batch, -1, -1)
+        noisy = len(times) > 1 and bool(problem.diffusion(problem.at(0), start).any())
+        findings += judge_rounding(names, mean, std, steps_per_row, noisy)
+    kept = budget.kept_points(problem, series)
+    return Posterior(
+        times=times,
+        mean=mean.to(like),
+        std=std.to(like),
+        path_times=times if kept is None else times[kept],
+        reliable=not any(finding.grave for finding in findings),
+        warnings=[finding.text for finding in findings],
+        state_names=names,
+        data=problem.series[series],
+        dt=float(times.diff().max()) if len(times) > 1 else math.inf,
+        scheme=problem.scheme,
+        model=problem.model,
+        **figures,
+    )
 
 
-def _cloud_of(summary: Summary) -> tuple[Tensor, Tensor]:
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    if len(tensors) == 1:
+        return tensors[0]
+    count = sum(tensor.shape[-1] for tensor in tensors)
+    return torch.cat(list(tensors), -1, out=room(tensors[0], *tensors[0].shape[:-1], count))
+
+
+def _cloud_of(share: float, summary: Summary) -> tuple[Tensor, Tensor]:
     if summary.cloud is None:
-        return summary.paths, summary.path_weights
+        return summary.paths, share * summary.path_weights
     count = summary.cloud.shape[-1]
-    return summary.cloud, summary.path_weights.new_full((count,), 1 / count)
+    return summary.cloud, summary.path_weights.new_full((count,), share / count)

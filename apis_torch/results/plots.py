@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,15 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
-from apis_torch.results.canvas import LITERAL, MUTED, label, lay_out, positions
-from apis_torch.results.channels import BAND_LEVELS, ChannelFit, fit_channels
+from apis_torch.errors import InputError
+from apis_torch.problem.devices import on_host
+from apis_torch.results.canvas import LITERAL, MUTED, add_legend, label, lay_out, positions
+from apis_torch.results.channels import BAND_LEVELS, fit_channels
+from apis_torch.results.exports import Tabulated
 from apis_torch.results.observing import nearest_points
+from apis_torch.results.predictive import Outlook
 from apis_torch.results.quantiles import quantiles
-
-if TYPE_CHECKING:
-    from apis_torch.results.forecast import Forecast
-    from apis_torch.results.posterior import Choice, Posterior
+from apis_torch.results.record import ChannelFit, Choice, PosteriorRecord
 
 _STATE, _FIT, _FORECAST = "#1f63a8", "#2a8576", "#d0700f"
 _DATA = ("#222222", "#a23b8f", "#6b8e23", "#8c564b")
@@ -30,8 +30,13 @@ _MOST_BAND_POINTS = 3000
 _FEW_ROWS = 25  # a band through fewer would invent what lies between them
 
 
+@on_host()
 def plot_posterior(
-    posterior: Posterior, states: Choice, channels: Choice, forecast: Forecast | None = None
+    posterior: PosteriorRecord,
+    states: Choice,
+    channels: Choice,
+    forecast: Outlook | None = None,
+    known: Tabulated | None = None,
 ) -> Figure:
     data, fit = posterior.data, fit_channels(posterior)
     shown = _choose(states, posterior.state_names, "states")
@@ -48,15 +53,13 @@ def plot_posterior(
     figure, axes = lay_out(
         len(shown) + len(apart), data, judged.reliable, _diagnostics(posterior), judged.warnings
     )
-    painter = _Painter(posterior, forecast)
+    painter = _Painter(posterior, forecast, known)
     for ax, state in zip(axes, shown, strict=False):
         painter.state(ax, state, [c for c in wanted if measures[c] == state])
     for ax, channel in zip(axes[len(shown) :], apart, strict=True):
         painter.channel(ax, channel, fit)
     entries = painter.legend
-    figure.legend(
-        entries.values(), entries.keys(), loc="lower center", ncols=4, frameon=False, fontsize=9
-    )
+    add_legend(figure, list(entries.values()), list(entries))
     figure.align_ylabels()
     return figure
 
@@ -68,6 +71,9 @@ def _choose(choice: Any, names: Sequence[str], what: str) -> list[int]:
     several = isinstance(choice, Iterable) and not isinstance(choice, str)
     chosen = []
     for item in choice if several else [choice]:
+        with_units = [name for name in names if name.startswith((f"{item} (", f"{item} ["))]
+        if isinstance(item, str) and item not in names and len(with_units) == 1:
+            item = with_units[0]
         if isinstance(item, str) and item in names:
             chosen.append(names.index(item))
         elif isinstance(item, Integral) and -len(names) <= int(item) < len(names):
@@ -80,7 +86,7 @@ def _choose(choice: Any, names: Sequence[str], what: str) -> list[int]:
     return list(dict.fromkeys(chosen))
 
 
-def _diagnostics(posterior: Posterior) -> str:
+def _diagnostics(posterior: PosteriorRecord) -> str:
     error = np.ceil(100 * posterior.log_evidence_error) / 100  # never rounded down to nothing
     return (
         f"log-evidence {posterior.log_evidence:.2f} ± {error:.2f}    "
@@ -92,14 +98,20 @@ def _diagnostics(posterior: Posterior) -> str:
 class _Painter:
     """Fills panels, and notes what the legend must explain."""
 
-    def __init__(self, posterior: Posterior, forecast: Forecast | None) -> None:
+    def __init__(
+        self, posterior: PosteriorRecord, forecast: Outlook | None, known: Tabulated | None
+    ) -> None:
         self.posterior, self.forecast, self.data = posterior, forecast, posterior.data
         self.legend: dict[str, Any] = {}
         self.row_positions = positions(self.data.times, self.data)
         points = _band_points(posterior)
         self.positions = positions(posterior.times[points], self.data)
         self.mean = posterior.mean[points]
-        self.bands = quantiles(posterior.marginals, posterior.marginal_weights, BAND_LEVELS, points)
+        self.bands = (
+            quantiles(posterior.marginals, posterior.marginal_weights, BAND_LEVELS, points)
+            if known is None
+            else known.quantile(BAND_LEVELS)[:, points]
+        )
         self.future_bands = (
             None if forecast is None else forecast.observations.quantile(BAND_LEVELS)
         )
@@ -110,10 +122,13 @@ class _Painter:
             ax, self.positions, self.mean[:, state], self.bands[..., state], _STATE
         )
         if self.forecast is not None:
-            times, mean, bands = self.forecast._outline
+            times, mean, bands = self.forecast.outline
             self._future(ax, times, mean[:, state], bands[..., state], joined=True)
         if self.forecast is not None and self.future_bands is not None and channels:
-            x, few = positions(self.forecast.times, self.data), len(self.forecast.times) < 3
+            x, few = (
+                positions(self.forecast.observations.times, self.data),
+                len(self.forecast.observations.times) < 3,
+            )
             for channel in channels:
                 edges = self.future_bands[[0, -1], :, channel].numpy(force=True).T
                 style: dict[str, Any] = {"ls": "", "marker": "_"} if few else {"ls": ":"}
@@ -135,7 +150,7 @@ class _Painter:
                 ax, self.row_positions, fit.center[:, channel], fit.bands[..., channel], _FIT
             )
         if self.forecast is not None and self.future_bands is not None:
-            times, future = self.forecast.times, self.forecast.observations
+            times, future = self.forecast.observations.times, self.forecast.observations
             mean, bands = future.mean[:, channel], self.future_bands[..., channel]
             self._future(ax, times, mean, bands, joined=len(times) >= _FEW_ROWS)
         self._dots(ax, channel, _DATA[0])
@@ -153,13 +168,26 @@ class _Painter:
         size, opacity = (4.5, 1) if count <= 30 else (2.8, 0.85) if count <= 400 else (1.5, 0.5)
         # A dense cloud goes under the mean, which it would hide.
         style: dict[str, Any] = {"ms": size, "alpha": opacity, "zorder": 3 if count <= 400 else 1.5}
-        (dots,) = ax.plot(self.row_positions, values, "o", color=color, mew=0, **style)
+        censored = self.data.censored
+        sides = np.zeros_like(values) if censored is None else censored[:, channel].numpy()
+        measured = np.where(sides == 0, values, np.nan)
+        (dots,) = ax.plot(self.row_positions, measured, "o", color=color, mew=0, **style)
+        for side, marker, meaning in ((-1, "v", "below this limit"), (1, "^", "above this limit")):
+            if (limits := sides == side).any():
+                hollow: dict[str, Any] = style | {
+                    "ms": size + 1,
+                    "mfc": "none",
+                    "mew": 0.9,
+                    "color": color,
+                }
+                x = self.row_positions[limits]
+                (self.legend[meaning],) = ax.plot(x, values[limits], marker, **hollow)
         dots.set_label("data")
         self.legend["data"] = Line2D([], [], ls="", marker="o", ms=3.5, mew=0, color=_DATA[0])
         return dots
 
 
-def _band_points(posterior: Posterior) -> Tensor:
+def _band_points(posterior: PosteriorRecord) -> Tensor:
     """All grid points, or as many as a picture can show, with the rows among them."""
     count = len(posterior.times)
     even = torch.linspace(0, count - 1, min(count, _MOST_BAND_POINTS), dtype=torch.float64)

@@ -3,35 +3,30 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from apis_torch.controllers.controller import Controller
-from apis_torch.problem.errors import InputError
+from apis_torch.compiler.engine import Engine
+from apis_torch.errors import InputError
 from apis_torch.problem.model import Model
-from apis_torch.problem.observations import Observations
-from apis_torch.results.channels import ChannelFit
+from apis_torch.problem.seeding import resolve_seed, seeded
 from apis_torch.results.exports import DEFAULT_QUANTILES, posterior_dataset, summary_frame
 from apis_torch.results.forecast import Forecast, forecast
 from apis_torch.results.predictive import Predictive, check_draws, replicate, residuals
-from apis_torch.results.quantiles import Levels, quantiles
+from apis_torch.results.quantiles import Levels
+from apis_torch.results.record import Choice, PosteriorRecord
 from apis_torch.results.storage import load_posterior, save_posterior
-from apis_torch.sampling.seeding import resolve_seed, seeded
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
 
-Choice = str | int | Sequence[str | int] | None
 
-
-@dataclass(kw_only=True, eq=False, repr=False)
-class Posterior:
+class Posterior(PosteriorRecord):
     """The law of the hidden path given all observations. Time is the first axis.
 
     Attributes:
@@ -55,40 +50,11 @@ class Posterior:
         data: The observations.
         dt: The longest step of the grid.
         scheme: The integration scheme.
+        not_compiled: Why plain torch drew the sample; empty if the fused kernel did.
         history: One record per iteration of learning.
         controller: The trained controller, which `smooth` accepts back.
         model: The model itself, not a copy; None if the posterior was loaded without it.
     """
-
-    times: Tensor
-    mean: Tensor
-    std: Tensor
-    mean_error: Tensor
-    paths: Tensor
-    weights: Tensor
-    path_times: Tensor
-    marginals: Tensor  # (T, C, n): draws for each time alone; `paths` itself where those can serve
-    marginal_weights: Tensor
-    ess: float
-    log_evidence: float
-    log_evidence_error: float
-    pareto_k: float
-    reliable: bool
-    warnings: list[str]
-    particles: int
-    resamplings: int
-    state_names: tuple[str, ...]
-    data: Observations
-    dt: float
-    scheme: str = "euler"
-    history: list[dict[str, float]] = field(default_factory=list)
-    controller: Controller | None = None
-    model: Model | None = None  # code is never saved, so this is None after loading
-    _saved_fit: ChannelFit | None = field(default=None, init=False)
-
-    def quantile(self, q: Levels) -> Tensor:
-        """Quantiles of each state at each time: `(T, n)`, or `(len(q), T, n)` for several."""
-        return quantiles(self.marginals, self.marginal_weights, q)
 
     def sample(self, k: int, *, seed: int | None = None) -> Tensor:
         """`k` unweighted paths, `(T, k, n)`, drawn with replacement from the weighted ones."""
@@ -124,6 +90,8 @@ class Posterior:
         particles: int = 10_000,
         dt: float | None = None,
         seed: int | None = None,
+        compile: bool | None = None,
+        threads: int | None = None,
     ) -> Forecast:
         """States and observations at `times`, from the last row on.
 
@@ -134,8 +102,10 @@ class Posterior:
             particles: How many paths to simulate.
             dt: The longest step; by default the posterior's.
             seed: Makes the result repeatable.
+            compile: As for `smooth`.
+            threads: As for `smooth`.
         """
-        return forecast(self, times, inputs, particles, dt, seed)
+        return forecast(self, times, inputs, particles, dt, seed, Engine.of(compile, threads))
 
     def predictive(self, k: int = 1000, *, seed: int | None = None) -> Predictive:
         """`k` replicas of the data, each observed on a path drawn from the posterior."""
@@ -213,6 +183,7 @@ class Posterior:
             f"  ESS           {self.ess:#.3g} ({sample})",
             f"  mean error    {typical:.2g} posterior standard deviations",
             f"  Pareto-k      {self.pareto_k:.2f}",
+            f"  engine        {'compiled' if self.compiled else 'plain, as ' + self.not_compiled}",
             f"  verdict       {'reliable' if self.reliable else 'NOT RELIABLE'}",
         ]
         return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apis_torch.problem.errors import InputError
-from apis_torch.sampling.sampler import time_blocks
+from apis_torch.errors import InputError
+from apis_torch.problem.blocks import time_blocks
 
 Levels = float | Sequence[float] | Tensor
 
@@ -42,7 +42,7 @@ def quantiles(
         weights = None if (weights == weights[0]).all() else weights / weights.sum()
     count = len(draws if points is None else points)
     found = draws.new_empty(count, draws.shape[2], len(flat))
-    for block in time_blocks(count if len(flat) else 0, draws[0].numel()):
+    for block in time_blocks(count if len(flat) else 0, draws[0].numel(), draws):
         values = draws[block if points is None else points[block]].mT
         values = (values if alive is None else values[..., alive]).contiguous()
         found[block] = (

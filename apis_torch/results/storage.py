@@ -5,24 +5,26 @@ from __future__ import annotations
 import dataclasses
 import os
 import warnings
-from typing import TYPE_CHECKING, Any
+from contextlib import nullcontext
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from apis_torch.controllers.storage import controller_state, restore_controller
-from apis_torch.problem.errors import InputError
+from apis_torch.controllers.storage import restore_controller
+from apis_torch.errors import InputError
+from apis_torch.problem.devices import on_host
 from apis_torch.problem.files import read_stamped, stamped, write_atomically
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
 from apis_torch.problem.response import model_response, responses_agree
-from apis_torch.results.channels import ChannelFit, fit_channels
+from apis_torch.results.channels import fit_channels
+from apis_torch.results.drawn import Drawn
 from apis_torch.results.observing import pose_again
+from apis_torch.results.record import ChannelFit, PosteriorRecord
 
-if TYPE_CHECKING:
-    from apis_torch.results.posterior import Posterior
-
+Loaded = TypeVar("Loaded", bound=PosteriorRecord)
 _KIND = "posterior"
 _OTHER_MODEL = (
     "The model that was passed to load differs from the one that was smoothed, so forecasts and "
@@ -30,30 +32,45 @@ _OTHER_MODEL = (
 )
 
 
-def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+def save_posterior(posterior: PosteriorRecord, path: str | os.PathLike[str]) -> None:
+    write_atomically(stamped(_KIND, posterior_contents(posterior)), path)
+
+
+@on_host()
+def posterior_contents(posterior: PosteriorRecord) -> dict[str, Any]:
     try:
         fit, response = fit_channels(posterior), _response(posterior)
     except Exception as error:  # a fault in the user's model must not cost them the result
-        warnings.warn(f"Saved without the fitted bands of the data: {error}", stacklevel=3)
+        warnings.warn(f"Saved without the fitted bands of the data: {error}", stacklevel=5)
         fit = response = None
     controller = posterior.controller
     contents = {
         **{name: getattr(posterior, name) for name in _field_names(type(posterior))},
         "data": posterior.data.to_state(),
-        "controller": None if controller is None else controller_state(controller),
+        "controller": None if controller is None else controller.to_state(),
         "channel_fit": None if fit is None else fit._asdict(),
         "model_response": response,
     }
-    write_atomically(stamped(_KIND, _plain(contents, {})), path)
+    return _plain(contents, {})
 
 
+@on_host()
 def load_posterior(
-    kind: type[Posterior],
+    kind: type[Loaded],
     path: str | os.PathLike[str],
     model: Model | None,
     basis: nn.Module | None,
-) -> Posterior:
-    contents = read_stamped(path, _KIND)
+) -> Loaded:
+    return posterior_from(kind, read_stamped(path, _KIND), path, model, basis)
+
+
+def posterior_from(
+    kind: type[Loaded],
+    contents: dict[str, Any],
+    path: str | os.PathLike[str],
+    model: Model | None,
+    basis: nn.Module | None,
+) -> Loaded:
     try:
         fields = {name: contents[name] for name in _field_names(kind) if name in contents}
         fields["data"] = Observations.from_state(contents["data"])
@@ -65,21 +82,25 @@ def load_posterior(
             posterior._saved_fit = ChannelFit(**contents["channel_fit"])
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: part of the posterior is missing.") from error
+    # In float32, as constants that the model makes follow the default dtype of the moment.
     now, saved = _response(posterior), contents.get("model_response")
-    if now is not None and saved is not None and not responses_agree(saved, now):
+    if now is not None and saved is not None and not responses_agree(saved.float(), now.float()):
         posterior.warnings.append(_OTHER_MODEL)
-        warnings.warn(_OTHER_MODEL, stacklevel=3)
+        warnings.warn(_OTHER_MODEL, stacklevel=5)
     return posterior
 
 
-def _response(posterior: Posterior) -> Tensor | None:
+def _response(posterior: PosteriorRecord) -> Tensor | None:
     """A model that does not fit the posterior is refused."""
     if posterior.model is None:
         return None
-    return model_response(pose_again(posterior, posterior.data, t0=float(posterior.times[0])))
+    problem = pose_again(posterior, posterior.data, t0=float(posterior.times[0]))
+    drawn = Drawn.of(posterior, problem)
+    with nullcontext() if drawn is None else drawn.variation.holding(drawn.values[0]):
+        return model_response(problem)
 
 
-def _field_names(kind: type[Posterior]) -> list[str]:
+def _field_names(kind: type[PosteriorRecord]) -> list[str]:
     return [
         field.name for field in dataclasses.fields(kind) if field.init and field.name != "model"
     ]

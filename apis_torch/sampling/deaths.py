@@ -5,10 +5,29 @@ import math
 import torch
 from torch import Tensor
 
-from apis_torch.problem.calendar import describe_time
-from apis_torch.problem.errors import SamplingError
-from apis_torch.problem.problem import Problem
+from apis_torch.sampling.sampler import Passage
 from apis_torch.sampling.weights import take
+
+_NEGLIGIBLE = 20.0  # nats below the largest weight
+
+
+def _limit(like: Tensor) -> float:
+    """Far enough below overflow that squares and their sums stay finite."""
+    return math.sqrt(torch.finfo(like.dtype).max) / 1e3
+
+
+def is_sound(x: Tensor) -> Tensor:
+    """`(..., N)`, of states `(..., n, N)`."""
+    return x.abs().amax(-2) < _limit(x)
+
+
+def mend(values: Tensor) -> None:
+    """In `(..., B, c, N)`, a path that is not finite becomes a copy of a sound one."""
+    limit = _limit(values)
+    broken = ~is_sound(values).reshape(-1, *values.shape[-3::2]).all(0)
+    sound = (~broken).to(torch.uint8).argmax(1, keepdim=True)
+    stand_in = take(values, sound).nan_to_num(0.0).clamp(-limit, limit)
+    values.copy_(torch.where(broken[:, None], stand_in, values))
 
 
 class Deaths:
@@ -17,45 +36,31 @@ class Deaths:
     Attributes:
         broken: `(B,)` paths whose state or weight stopped being a finite number.
         excluded: `(B,)` paths with a likelihood of zero.
-        latest: `(B,)` the last grid point at which a path died.
+        troubled: The grid points that end a stretch in which some path may have broken.
     """
 
     def __init__(self, like: Tensor, batch: int) -> None:
-        self.broken, self.excluded, self.latest = like.new_zeros(3, batch, dtype=torch.long)
-        # Far enough below overflow that squares and their sums stay finite.
-        self._limit = math.sqrt(torch.finfo(like.dtype).max) / 1e3
+        self.broken, self.excluded = like.new_zeros(2, batch, dtype=torch.long)
+        self.troubled: set[int] = set()
 
-    def bury(self, states: Tensor, log_increments: Tensor, alive: Tensor, first: int) -> bool:
-        """Mend a block in place: a broken path becomes a copy of a sound one, with weight zero.
-
-        Returns whether anything may have changed.
-        """
+    def bury(self, point: int, passage: Passage, log_weights: Tensor) -> Passage:
+        x, gain, limit = passage.end, passage.gain[:, 0], _limit(passage.end)
         # Reading a flag back is free on the CPU; on a GPU it would stall the whole loop.
-        if states.is_cpu:
-            low, high = states[-1].aminmax()
-            if max(-low.item(), high.item()) < self._limit and math.isfinite(log_increments.sum()):
-                return False
-        broken = ~(states.abs().amax(2) < self._limit) | ~(log_increments < math.inf)
-        fatal, when = (broken | (log_increments == -math.inf)).max(0)
-        broken, dying = broken.any(0), fatal & (alive > -math.inf)
-        self.broken = self.broken + (dying & broken).sum(1)
-        self.excluded = self.excluded + (dying & ~broken).sum(1)
-        self.latest = torch.maximum(self.latest, torch.where(dying, when + first, 0).amax(1))
-        sound = (~broken).to(torch.uint8).argmax(1, keepdim=True)
-        stand_in = take(states, sound).nan_to_num(0.0).clamp(-self._limit, self._limit)
-        states.copy_(torch.where(broken[:, None], stand_in, states))
-        log_increments.masked_fill_(broken, -math.inf)
-        return True
-
-    def extinction(self, problem: Problem, series: int) -> SamplingError:
-        time = problem.times[int(self.latest[series]), series].item()
-        when = describe_time(time, problem.series[series].calendar)
-        error = SamplingError(
-            f"Every path had broken down (NaN or overflow) by time {when}. Lower dt, or keep the "
-            "model's functions defined there, for instance by clamping under a root."
-            if self.broken[series] > self.excluded[series]
-            else f"No path can explain the observation at time {when}: its likelihood is zero for "
-            "all of them. Check that value, widen the likelihood, or raise particles."
-        )
-        error.series = series
-        return error
+        if x.is_cpu:
+            low, high = x.aminmax()
+            if max(-low.item(), high.item()) < limit and math.isfinite(gain.sum()):
+                return passage
+        broken = ~is_sound(x) | ~(gain < math.inf)
+        alive = log_weights > -math.inf
+        # A guide that is far from home may throw a path out, which says nothing about the model.
+        unsteered = alive
+        if passage.picks is not None:
+            matters = log_weights > log_weights.amax(1, keepdim=True) - _NEGLIGIBLE
+            unsteered = matters & (passage.picks[:, 0] == 0)
+        self.broken = self.broken + (unsteered & broken).sum(1)
+        self.excluded = self.excluded + (alive & ~broken & gain.isneginf()).sum(1)
+        if not x.is_cpu or broken.any():
+            self.troubled.add(point)
+            x = x.clone()
+            mend(x)
+        return passage._replace(end=x, gain=gain.masked_fill(broken, -math.inf)[:, None])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from apis_torch.problem.errors import InputError, SamplingError
+from apis_torch.errors import InputError, SamplingError
 
 T = TypeVar("T")
 

@@ -1,237 +1,211 @@
 """The one rollout. Simulation, the bootstrap filter and both methods are settings of it."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parametrize
 
-from apis_torch.sampling.deaths import Deaths
-from apis_torch.sampling.guard import Guard
-from apis_torch.sampling.sampler import Sampler, time_blocks
-from apis_torch.sampling.weights import log_mean, systematic, take
+from apis_torch.compiler.workers import Workers
+from apis_torch.problem.blocks import room
+from apis_torch.sampling.deaths import Deaths, mend
+from apis_torch.sampling.resampling import Resampler, Stage
+from apis_torch.sampling.sampler import Passage, Sampler
+from apis_torch.sampling.stepping import FusedStepper, Noise, Stepper, draw_noise, make_stepper
+from apis_torch.sampling.weights import take
 
-RESAMPLE_BELOW = 0.5
+# To record so many numbers takes as long as to simulate a stretch again.
+_NUMBERS_PER_LAUNCH, _MOST_UNASKED = 5e4, 1e7
 
 
-class Checkpoint(NamedTuple):
-    """The weights at a grid point where resampling was considered."""
+class Beginning(NamedTuple):
+    """All that a rollout takes from the model's start. A compiled one takes no other randomness."""
 
-    point: int
-    weights: Tensor  # (B, N): twisted, before resampling, summing to one in each island
-    log_evidence: Tensor  # (B, islands): the log of the mean twisted weight
-    resampled: Tensor | None  # (B, islands), or None if nobody was
-    ancestors: Tensor | None  # (B, N)
+    start: Tensor  # (B, n, N), as drawn
+    start_noise: Tensor  # (B, n, N), its ε
+    passage: Passage
+    noise: Noise
+
+    @classmethod
+    @torch.no_grad()
+    def draw(
+        cls, sampler: Sampler, particles: int, pairs: int = 0, start: Tensor | None = None
+    ) -> "Beginning":
+        """`start`: equally weighted states to go on from, instead of the model's own."""
+        problem = sampler.problem
+        start_noise = draw_noise((problem.batch, problem.states, particles), problem.like, pairs)
+        if start is None:
+            start, passage = sampler.begin(start_noise)
+        else:
+            passage = sampler.arrive(start.contiguous(), start[:, :0], {})
+        noise = Noise.draw(problem.batch, particles, pairs, problem.like.device)
+        return cls(start, start_noise, passage, noise)
 
 
 @dataclass
 class Rollout:
-    """Weighted paths, stored as they were drawn: after a resampling, a slot changes its owner.
+    """Weighted paths, held as they were drawn: after a resampling, a slot changes its owner.
 
     Attributes:
-        states: `(T, B, n, N)`.
         log_weights: `(B, N)`, float64. Their exponentials average to the evidence.
-        pairs: The last `pairs` particles mirror the noise of the first `pairs`.
-        recorded: What was asked for, of `noise` ε and `increments` ΔW `(T − 1, B, m, N)`,
-            `anchors` `(T − 1, B, n, N)`, and `log_increments` `(T, B, N)`.
-        start_noise: `(B, n, N)`, the ε of the initial states.
-        costs: `(3, B, N)`, minus the log-weight due to the start, the control and the data.
+        stages: One for the start, and one for each stretch after it.
+        recorded: Any of `states` `(T, B, n, N)`; and for each step, `(T − 1, B, ·, N)`, its
+            `noises` ε, `shocks` ΔW / √dt and `anchors`.
     """
 
-    states: Tensor
+    stepper: Stepper
+    beginning: Beginning
     log_weights: Tensor
     deaths: Deaths
-    pairs: int
-    start_noise: Tensor
-    costs: Tensor
-    checkpoints: list[Checkpoint] = field(default_factory=list)
-    recorded: dict[str, Tensor] = field(default_factory=dict)
+    stages: list[Stage]
+    recorded: dict[str, Tensor]
+    workers: Workers | None
 
-    def trace(self, name: str, chosen: Tensor) -> Tensor:
-        """`states`, or something recorded, along the ancestry of final particles `(B, M)`."""
-        tensor = self.states if name == "states" else self.recorded[name]
-        tensor = tensor[:, :, None] if tensor.ndim == 3 else tensor
-        shift = len(self.states) - len(tensor)  # a step belongs to the grid point at its end
-        traced, end = tensor.new_empty(*tensor.shape[:-1], chosen.shape[1]), len(tensor)
-        for checkpoint in reversed(self.checkpoints):
-            if checkpoint.ancestors is not None:
-                first = checkpoint.point + 1 - shift
-                traced[first:end] = take(tensor[first:end], chosen)
-                chosen, end = checkpoint.ancestors.gather(1, chosen), first
-        for block in time_blocks(end, traced[:1].numel()):
-            traced[block] = take(tensor[block], chosen)
-        return traced[:, :, 0] if name == "log_increments" else traced
+    @property
+    def states(self) -> Tensor:
+        return self.recorded["states"]
+
+    def stretch(
+        self, index: int, names: Collection[str], chosen: Tensor | None = None, sound: bool = False
+    ) -> dict[str, Tensor]:
+        """What the steps up to a stage gave, `(L, B, ·, M)`, for its particles `(B, M)` or all.
+
+        What was not recorded, the kernel simulates again, with the very same noise. `sound`
+        promises that none of them died.
+        """
+        before, stage = self.stages[index - 1], self.stages[index]
+        first, end = before.point, stage.point
+        if set(names) <= self.recorded.keys():
+            found = {name: _of_steps(name, self.recorded[name], first, end) for name in names}
+            return found if chosen is None else {k: take(v, chosen) for k, v in found.items()}
+        assert isinstance(self.stepper, FusedStepper)
+        sampler, noise = self.stepper.sampler, self.beginning.noise
+        if chosen is None:
+            chosen = torch.arange(noise.labels.shape[1], device=stage.end.device)
+            chosen = chosen.expand(len(stage.end), -1)
+        if end == first + 1 and set(names) == {"states"}:
+            return {"states": take(stage.end, chosen)[None]}
+        parents = chosen if before.ancestors is None else before.ancestors.gather(1, chosen)
+        given = {"begin": take(before.end, parents)}
+        if stage.picks is not None:
+            picks = take(stage.picks, chosen)
+            others = picks != torch.arange(1 + sampler.guides, device=picks.device)[:, None]
+            given |= {"log_odds": picks.new_zeros(others.shape).masked_fill_(others, -math.inf)}
+            given |= {"uniform": torch.zeros_like(picks)}
+        found = _allocate(sampler, names, end - first, chosen.shape[1])
+        noise = noise._replace(labels=noise.labels.gather(1, chosen))
+        self.stepper.cross(first, end, given, found, noise, self.workers)
+        for values in found.values() if end in self.deaths.troubled and not sound else ():
+            mend(values)
+        return found
+
+    def lineage(self, chosen: Tensor, first: int = 0, last: int = -1) -> list[Tensor]:
+        """At each stage from `first` on, the ancestors of particles `(B, M)` of the `last`."""
+        found = [chosen]
+        for stage in reversed(self.stages[first:last]):
+            found.append(
+                found[-1] if stage.ancestors is None else stage.ancestors.gather(1, found[-1])
+            )
+        return found[::-1]
+
+    def trace(self, names: Collection[str], lineage: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Whole paths through the given particles of each stage, shaped as in `recorded`.
+
+        The `start` as it was drawn comes with them.
+        """
+        problem, count = self.stepper.sampler.problem, lineage[0].shape[1]
+        paths = _allocate(self.stepper.sampler, names, problem.points - 1, count, whole=True)
+        if "states" in paths:
+            paths["states"][0] = take(self.stages[0].end, lineage[0])
+        for index, chosen in enumerate(lineage[1:], 1):
+            ends = self.stages[index - 1].point, self.stages[index].point
+            for name, values in self.stretch(index, names, chosen).items():
+                _of_steps(name, paths[name], *ends).copy_(values)
+        return paths | {"start": take(self.beginning.start, lineage[0])}
 
 
-def draw_noise(shape: Sequence[int], like: Tensor, pairs: int = 0) -> Tensor:
-    """Standard normal noise whose last `pairs` columns are minus the first."""
-    *leading, particles = shape
-    # Torch draws float64 four times more slowly, and the last bits of noise carry nothing.
-    noise = torch.randn(*leading, particles - pairs, dtype=torch.float32, device=like.device)
-    if not pairs:
-        return noise.to(like.dtype)
-    mirrored = like.new_empty(*shape)
-    mirrored[..., :-pairs] = noise
-    torch.neg(mirrored[..., :pairs], out=mirrored[..., -pairs:])
-    return mirrored
+def _of_steps(name: str, whole: Tensor, first: int, end: int) -> Tensor:
+    return whole[first + 1 : end + 1] if name == "states" else whole[first:end]
+
+
+def _allocate(
+    sampler: Sampler, names: Iterable[str], steps: int, particles: int, whole: bool = False
+) -> dict[str, Tensor]:
+    problem = sampler.problem
+    return {
+        name: room(
+            problem.like,
+            steps + (whole and name == "states"),
+            problem.batch,
+            problem.states if name in ("states", "anchors") else problem.noises,
+            particles,
+        )
+        for name in names
+    }
 
 
 @torch.no_grad()
-@parametrize.cached()
 def roll_out(
-    sampler: Sampler,
-    particles: int,
+    sampler: Sampler | Stepper,
+    particles: int | Beginning,
     *,
-    resample_at: Sequence[int] = (),
+    stops: Sequence[int] = (),
+    resample: bool = True,
     islands: int = 1,
-    pairs: int = 0,
     record: Collection[str] = (),
+    recall: Collection[str] = (),
     out: Tensor | None = None,
-    start: Tensor | None = None,
-    guard: Guard | None = None,
+    workers: Workers | None = None,
 ) -> Rollout:
-    """Simulate `particles` paths for every series.
+    """Simulate paths for every series.
 
     Args:
-        sampler: What to simulate.
-        particles: N.
-        resample_at: Grid points at which to resample if the twisted ESS has halved.
+        sampler: What to simulate; or its stepper, if several rollouts share one.
+        particles: How many; or their beginning.
+        stops: The grid points at which one stretch ends and the next begins.
+        resample: Whether to resample at those, if the twisted ESS has halved.
         islands: Independent groups, each of which resamples within itself.
-        pairs: How many particles get an antithetic partner.
-        record: See `Rollout.recorded`.
+        record: See `Rollout.recorded`. With `passages`, each stage keeps its own.
+        recall: What will be asked for later, of some particles. Plain torch must record it.
         out: A buffer for the states.
-        start: Equally weighted states `(B, n, N)` to go on from, instead of drawing the start.
-        guard: Lets some particles go unsteered. Resampling must be at the ends of its stretches.
+        workers: The kernel's threads, if not all.
     """
-    problem = sampler.problem
-    like, batch, points = problem.like, problem.batch, problem.points
-    n, m = problem.states, problem.noises
-    states = like.new_empty(points, batch, n, particles) if out is None else out
-    shapes = {
-        "noise": (points - 1, batch, m),
-        "increments": (points - 1, batch, m),
-        "anchors": (points - 1, batch, n),
-        "log_increments": (points, batch),
-    }
-    rollout = Rollout(
-        states,
-        like.new_zeros(batch, particles, dtype=torch.float64),
-        Deaths(like, batch),
-        pairs,
-        draw_noise((batch, n, particles), like, pairs),
-        like.new_zeros(3, batch, particles, dtype=torch.float64),
-        recorded={name: like.new_empty(*shapes[name], particles) for name in record},
+    stepper = sampler
+    sampler = sampler if isinstance(sampler, Sampler) else sampler.sampler
+    begun = Beginning.draw(sampler, particles) if isinstance(particles, int) else particles
+    problem, count = sampler.problem, begun.start.shape[-1]
+    stepper = make_stepper(sampler, count) if isinstance(stepper, Sampler) else stepper
+    numbers = problem.points * problem.batch * problem.states * count
+    small = numbers < min(_NUMBERS_PER_LAUNCH * (len(stops) + 1), _MOST_UNASKED)
+    names = {*record, *(recall if stepper.reason or small else ())} - {"passages"}
+    recorded = _allocate(
+        sampler, names - ({"states"} if out is not None else set()), problem.points - 1, count, True
     )
-    resampler = _Resampler(sampler, rollout, islands)
-    stops = {point for point in resample_at if point < points - 1}
-
-    def absorb(log_ratios: Tensor | None, log_likelihoods: Tensor, at: slice) -> bool:
-        gains = sampler.log_increments(log_ratios, log_likelihoods, at.start, at.stop - at.start)
-        mended = rollout.deaths.bury(states[at], gains, rollout.log_weights, at.start)
-        rollout.log_weights += gains[0] if len(gains) == 1 else gains.sum(0, dtype=torch.float64)
-        if "log_increments" in record:
-            rollout.recorded["log_increments"][at] = gains
-        return mended
-
-    def toss() -> Tensor | None:
-        return None if guard is None else guard.toss(rollout.log_weights)
-
-    if start is None:
-        states[0], start_log_ratio = sampler.begin(rollout.start_noise, toss())
-    else:
-        states[0], start_log_ratio = start, like.new_zeros(batch, particles)
-    start_log_ratio = start_log_ratio if guard is None else guard.mixed(start_log_ratio)
-    rollout.costs[0] = -start_log_ratio
-    absorb(start_log_ratio[None], sampler.observe(states[:1], 0), slice(0, 1))
-    x, first = resampler.consider(0) if 0 in stops else states[0], 0
-    for stop in sorted({*stops, *(guard.ends if guard else ())} - {0} | {points - 1}):
-        unsteered, stretch = toss(), like.new_zeros(())
-        for steps in time_blocks(stop, batch * max(n, m) * particles // 4, first):
-            noise = draw_noise((steps.stop - steps.start, batch, m, particles), like, pairs)
-            ends = slice(steps.start + 1, steps.stop + 1)
-            block = sampler.advance(x, steps.start, noise, states[ends], unsteered)
-            log_ratios = block.log_ratios
-            if guard is not None and log_ratios is not None:
-                stretch, log_ratios = stretch + log_ratios.sum(0), None
-            elif log_ratios is not None and not stops:
-                rollout.costs[1] -= log_ratios.sum(0)
-            mended = absorb(log_ratios, block.log_likelihoods, ends)
-            _record(rollout.recorded, steps, noise, block.increments, block.anchors, mended)
-            x = states[steps.stop]
-        if guard is not None:
-            rollout.log_weights += guard.mixed(stretch)
-        x, first = resampler.consider(stop) if stop in stops else x, stop
-    resampler.finish()
-    rollout.costs[2] = -rollout.log_weights - rollout.costs[0] - rollout.costs[1]
-    return rollout
-
-
-def _record(
-    recorded: dict[str, Tensor],
-    steps: slice,
-    noise: Tensor,
-    increments: Tensor,
-    anchors: list[Tensor],
-    mended: bool,
-) -> None:
-    if "noise" in recorded:
-        recorded["noise"][steps] = noise
-    if "increments" in recorded:
-        recorded["increments"][steps] = increments
-    if "anchors" in recorded:
-        torch.stack(anchors, out=recorded["anchors"][steps])
-    if mended:
-        for name in recorded.keys() & {"increments", "anchors"}:
-            recorded[name][steps].nan_to_num_(0.0).clamp_(-1e15, 1e15)
-
-
-class _Resampler:
-    """Resamples on weights times the twist, and divides the twist out again."""
-
-    def __init__(self, sampler: Sampler, rollout: Rollout, islands: int) -> None:
-        self.controller, self.rollout = sampler.controller, rollout
-        batch, particles = rollout.log_weights.shape
-        self.shape = (batch, islands, particles // islands)
-        # Kept apart from the weights, so that an extinct island goes on tracking the data.
-        self.log_scale = rollout.log_weights.new_zeros(batch, islands, 1)
-        self.slots = torch.arange(particles, device=self.log_scale.device).view(self.shape[1:])
-        self.last = torch.tensor(sampler.problem.lengths).to(self.slots.device)[:, None] - 1
-
-    def consider(self, point: int) -> Tensor:
-        """The states to go on from."""
-        rollout, size = self.rollout, self.shape[2]
-        x, log_weights = rollout.states[point], rollout.log_weights
-        twist = None if self.controller is None else self.controller.log_twist(point, x)
-        if twist is not None:
-            twist = twist.nan_to_num_(-1e30, -1e30, -1e30)
-        twisted = (log_weights if twist is None else log_weights + twist).view(self.shape)
-        log_total = twisted.logsumexp(-1, keepdim=True)
-        weights = (twisted - log_total).exp_().nan_to_num_(1 / size)
-        log_evidence = self.log_scale + log_total - math.log(size)
-        due = (weights.square().sum(-1) * (RESAMPLE_BELOW * size) > 1) | log_total[..., 0].isinf()
-        due &= point < self.last
-        kept = weights.flatten(1).to(x.dtype)
-        if x.is_cpu and not due.any():
-            rollout.checkpoints.append(Checkpoint(point, kept, log_evidence[..., 0], None, None))
-            return x
-        chosen = due[..., None]
-        ancestors = torch.where(chosen, systematic(weights, size) + self.slots[:, :1], self.slots)
-        ancestors = ancestors.flatten(1)
-        fresh = 0.0 if twist is None else -twist.gather(1, ancestors).view(self.shape)
-        rollout.log_weights = torch.where(chosen, fresh, log_weights.view(self.shape)).flatten(1)
-        self.log_scale = torch.where(chosen, log_evidence, self.log_scale)
-        rollout.checkpoints.append(Checkpoint(point, kept, log_evidence[..., 0], due, ancestors))
-        return take(x, ancestors)
-
-    def finish(self) -> None:
-        rollout = self.rollout
-        grouped = rollout.log_weights.view(self.shape)
-        weights = grouped.softmax(-1).nan_to_num_(1 / self.shape[2]).flatten(1)
-        rollout.log_weights = (grouped + self.log_scale).flatten(1)
-        log_evidence = log_mean(rollout.log_weights.view(self.shape))
-        rollout.checkpoints.append(
-            Checkpoint(len(rollout.states) - 1, weights, log_evidence, None, None)
-        )
+    recorded |= {} if out is None else {"states": out}
+    generator = torch.Generator(problem.like.device).manual_seed(begun.noise.key)
+    resampler, deaths = (
+        Resampler(sampler, count, islands, generator),
+        Deaths(problem.like, problem.batch),
+    )
+    last, stages, given = problem.points - 1, list[Stage](), dict[str, Tensor]()
+    stops = [point for point in stops if point < last]
+    for point in sorted({0, *stops, last}):
+        records, passage = {}, begun.passage
+        if stages:
+            first = stages[-1].point
+            records = {name: _of_steps(name, x, first, point) for name, x in recorded.items()}
+            passage = stepper.cross(first, point, given, records, begun.noise, workers)
+        raw, passage = passage, deaths.bury(point, passage, resampler.log_weights)
+        for values in records.values() if point in deaths.troubled else ():
+            mend(values)
+        if point == last:
+            stage = resampler.finish(point, passage)
+        else:
+            stage, given = resampler.weigh(point, passage, resample and bool(stops))
+        stage.passage = raw if "passages" in record else None
+        stages.append(stage)
+    if "states" in recorded:
+        recorded["states"][0] = stages[0].end
+    return Rollout(stepper, begun, resampler.log_weights, deaths, stages, recorded, workers)

@@ -1,183 +1,163 @@
-"""Controlled steps and their log-weights."""
+"""Steered steps and their log-weights. Plain torch runs this, and the kernel is traced from it.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+The grid is cut into *stretches*. At the beginning of each, a particle picks one of the guides, or
+the model itself. It is weighted by the density of the whole mixture over that stretch.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from apis_torch.controllers.algebra import product
+from apis_torch.compiler.program import NOISE, Read
 from apis_torch.controllers.controller import Controller
-from apis_torch.problem.problem import Problem
-from apis_torch.problem.start import start_log_density
-from apis_torch.sampling.schemes import Scheme, Step, Steps
+from apis_torch.problem.blocks import time_blocks
+from apis_torch.problem.problem import Problem, entries
+from apis_torch.problem.start import Start
+from apis_torch.sampling.steering import Steering, joined
 
-_CACHED_NUMBERS = 2**17
-
-
-def time_blocks(count: int, numbers_per_step: int, first: int = 0) -> Iterator[slice]:
-    """Cut steps into blocks that stay in the processor's cache."""
-    length = max(1, _CACHED_NUMBERS // max(numbers_per_step, 1))
-    return (slice(k, min(k + length, count)) for k in range(first, count, length))
+# What a particle holds from one step to the next.
+CARRIED = frozenset({"x", "log_g", "log_q", "pick", "log_chances"})
 
 
-class Block(NamedTuple):
-    """L consecutive steps of all particles."""
+class Passage(NamedTuple):
+    """The particles at the end of a stretch. Those sums over it that enter weights are float64."""
 
-    states: Tensor  # (L, B, n, N), at the steps' ends
-    anchors: list[Tensor]  # L of (B, n, N), what the controller read
-    increments: Tensor  # (L, B, m, N), ΔW
-    log_ratios: Tensor | None  # (L, B, N), log p(ΔW) − log q(ΔW); None without control
-    log_likelihoods: Tensor  # (rows, N)
+    end: Tensor  # (B, n, N)
+    gain: Tensor  # (B, 1, N), in log-weight
+    log_likelihood: Tensor  # (B, 1, N)
+    log_ratios: Tensor | None = None  # (B, C, N), log q/p of each guide
+    log_twists: Tensor | None = None  # (B, C, N), log ψ at the end
+    picks: Tensor | None = None  # (B, 1, N), in a mixture: 0 for the model, c + 1 for guide c
 
 
-@dataclass
 class Sampler:
-    """A problem, a scheme and a controller. Without a controller it simulates the model itself.
+    """A problem, and a controller as it is now. Without one it simulates the model itself.
 
-    The same steps can be replayed under autograd.
+    Attributes:
+        guides: C.
+        shares: In a mixture `(T, B, 1 + C)`, the model's first; and else None.
     """
 
-    problem: Problem
-    scheme: Scheme
-    controller: Controller | None = None
+    def __init__(self, problem: Problem, controller: Controller | None = None) -> None:
+        self.problem, self.controller = problem, controller
+        self.steering = None if controller is None else Steering(controller, problem)
+        self.guides = 0 if controller is None else controller.guides
+        self.shares: Tensor | None = None
+        if controller is not None and controller.is_mixture:
+            shares = controller.shares.unflatten(1, (problem.batch, self.guides))
+            rest = (1 - shares.sum(2, keepdim=True)).clamp_min(0.0) * controller.holds_filter
+            self.shares = torch.cat([rest, shares], 2)
 
-    def begin(self, noise: Tensor, unsteered: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Initial states `(B, n, N)` for standard normal noise, and their log p₀/q."""
-        x = self.problem.draw_start(len(noise), noise.shape[-1])
-        if self.controller is not None:
-            start = self.controller.start
-            if isinstance(self.problem.initial(), Distribution):
-                active = start.active[:, None, None]
-                active = active if unsteered is None else active & ~unsteered
-                x = torch.where(active, start.transform(noise), x)
-        return x, self.start_log_ratio(x)
+    def begin(self, noise: Tensor) -> tuple[Tensor, Passage]:
+        """The start, as a stretch of its own; and as drawn, with accumulators not emptied."""
+        start, (batch, _, particles) = self.problem.start(), noise.shape
+        x, held = start.draw(batch, particles), dict[str, Tensor]()
+        if self.shares is not None:
+            log_odds = self.shares[0].log()[..., None].expand(-1, -1, particles)
+            held = _choose(log_odds, torch.rand_like(x[:, :1]))
+        if self.controller is not None and start.point is None:
+            proposal = self.controller.start
+            drawn = proposal.transform(noise.repeat_interleave(self.guides, 0))
+            drawn = drawn.unflatten(0, (batch, -1))
+            drawn = drawn.where(proposal.active.view(batch, -1, 1, 1), x[:, None])
+            x = _picked(x, drawn, held["pick"]) if held else drawn[:, 0]
+        return x, self.arrive(self.problem.emptied(0, x), self.start_log_ratios(start, x), held)
 
-    def start_log_ratio(self, x: Tensor) -> Tensor:
-        initial = self.problem.initial()
-        if self.controller is None or not isinstance(initial, Distribution):
-            return torch.zeros_like(x[:, 0])
-        start = self.controller.start
-        log_ratio = start_log_density(initial, x) - start.log_density(x)
-        return torch.where(start.active[:, None], log_ratio, 0.0)
+    def start_log_ratios(self, start: Start, x: Tensor) -> Tensor:
+        """log q/p₀ `(B, C, N)` of each guide's proposal."""
+        if self.controller is None or start.point is not None:
+            return x.new_zeros(len(x), self.guides, x.shape[-1], dtype=torch.float64)
+        proposal = self.controller.start
+        log_q = proposal.log_density(x.repeat_interleave(self.guides, 0)).unflatten(0, (len(x), -1))
+        log_ratios = log_q.double() - start.log_density(x)[:, None]
+        return log_ratios.where(proposal.active.view(len(x), -1, 1), 0.0)
 
-    def advance(
-        self,
-        x: Tensor,
-        first: int,
-        noise: Tensor,
-        out: Tensor | None = None,
-        unsteered: Tensor | None = None,
-    ) -> Block:
-        """Take steps `first` onwards from `x`, one for each standard normal `noise[l]`.
+    def arrive(self, x: Tensor, log_ratios: Tensor, held: Mapping[str, Tensor]) -> Passage:
+        log_g = self.problem.log_likelihoods(x[None], 0)[0, :, None].double()
+        values = {"x": x, "log_g": log_g, "log_q": log_ratios, **held}
+        return Passage(**self.close(0, values.__getitem__))
 
-        Particles marked `unsteered` `(B, 1, N)` follow the model. Their log-ratios are those that
-        their steps would have had under the controller.
-        """
-        problem, controller = self.problem, self.controller
-        steps = slice(first, first + len(noise))
-        dt = problem.dt[steps]
-        begin = self._scheme_for(steps)
-        states, anchors, drawn = [], [], []
-        if controller is None:
-            increments = noise * dt.sqrt()
-            for place, (length, increment) in enumerate(zip(dt, increments, strict=True)):
-                x = begin(problem, first + place, length, x, x).finish(increment)
-                states.append(x)
-            log_ratios = None
-        else:
-            steer, increments = controller.steering(steps, dt, noise)
-            plain = noise if unsteered is None else noise * dt.sqrt()
-            for place, length in enumerate(dt):
-                step = begin(problem, first + place, length, x, x)
-                anchors.append(step.predict() if controller.anticipates else x)
-                drawn.append(steer(place, anchors[-1]))
-                if unsteered is not None:
-                    drawn[-1] = torch.where(unsteered, plain[place], drawn[-1])
-                x = step.finish(drawn[-1])
-                states.append(x)
-            if unsteered is not None:
-                steered, increments = increments, torch.stack(drawn)
-                noise = noise + self._whitened(steps, increments - steered)
-            elif torch.is_grad_enabled():
-                increments = torch.stack(drawn)
-            log_ratios = self._log_ratios(steps, noise, increments)
-        stacked = torch.stack(states, out=out)
-        return Block(stacked, anchors, increments, log_ratios, self.observe(stacked, first + 1))
+    def open(self, point: Any, read: Read) -> dict[str, Tensor]:
+        x = read("begin")
+        zero = torch.zeros_like(x[:, :1], dtype=torch.float64)
+        held = {"x": x, "log_g": zero}
+        if self.guides:
+            held["log_q"] = zero.expand(-1, self.guides, -1)
+        if self.shares is not None:
+            held |= _choose(read("log_odds"), read("uniform"))
+        return held
 
-    def _scheme_for(self, steps: slice) -> Scheme:
-        """A series that has ended stays put, even where the model is undefined at its end."""
-        if steps.stop < min(self.problem.lengths):
-            return self.scheme
+    def step(self, step: Any, read: Read) -> dict[str, Tensor]:
+        """Beside what is carried, it gives all that a rollout can record."""
+        problem, x, noise = self.problem, read("x"), read(NOISE)
+        begun, w, anchor, held = problem.step(step, x), noise, x, {}
+        if self.steering is not None:
+            anchor, laws = self.steering.laws(step, x, begun)
+            drawn = joined([law.draw(noise) for law in laws])
+            if self.shares is None:
+                w = drawn[:, 0]
+                log_ratios = laws[0].log_ratios(w, noise[:, None])
+            else:
+                w = _picked(noise, drawn, read("pick"))
+                log_ratios = joined([law.log_ratios(w, law.noise_of(w)) for law in laws])
+            held["log_q"] = read("log_q") + self._if_real(step, log_ratios)
+        x = begun.finish(w * problem.root_dt[step])
+        return {"x": x, **held, "states": x, "noises": noise, "anchors": anchor, "shocks": w}
 
-        def padded(problem: Problem, steps: Steps, dt: Tensor, x: Tensor, base: Tensor) -> Step:
-            step, real = self.scheme(problem, steps, dt, x, base), dt > 0
-            return Step(
-                lambda: torch.where(real, step.predict(), base),
-                lambda noise: torch.where(real, step.finish(noise), base),
-            )
+    def observe(self, row: Any, read: Read, *, limits: bool) -> dict[str, Tensor]:
+        log_g = self.problem.log_likelihood(row, read("x"), limits)
+        return {"log_g": read("log_g") + log_g[:, None]}
 
-        return padded
+    def close(self, point: Any, read: Read) -> dict[str, Tensor]:
+        """The fields of a `Passage`."""
+        x, log_g = read("x"), read("log_g")
+        found = {"end": x, "gain": log_g, "log_likelihood": log_g}
+        if self.steering is None:
+            return found
+        log_mixture = log_ratios = read("log_q")
+        if self.shares is not None:
+            # A guide that breaks down on a path would not have drawn it.
+            log_ratios = log_ratios.nan_to_num(-math.inf, math.inf, -math.inf)
+            log_chances = read("log_chances")
+            terms = log_chances + torch.cat([torch.zeros_like(log_g), log_ratios], 1)
+            log_mixture = terms.where(log_chances > -math.inf, -math.inf).logsumexp(1, keepdim=True)
+            found["picks"] = read("pick")
+        log_twists = self.steering.log_twists(point, x)
+        return found | {
+            "gain": log_g - log_mixture,
+            "log_ratios": log_ratios,
+            "log_twists": log_twists,
+        }
 
-    def observe(self, states: Tensor, first_point: int) -> Tensor:
-        """log g `(rows, N)` of the rows at these consecutive grid points."""
-        rows = self.problem.rows
-        chosen = rows.between(first_point, first_point + len(states))
-        if chosen.start == chosen.stop:
-            return states.new_empty(0, states.shape[-1])
-        at_rows = states.flatten(0, 1).index_select(0, self._places(chosen, first_point))
-        return self.problem.log_likelihood(chosen, at_rows)
-
-    def _places(self, chosen: slice, first_point: int) -> Tensor:
-        return self.problem.rows.slot[chosen] - first_point * self.problem.batch
-
-    def log_increments(
-        self, log_ratios: Tensor | None, log_likelihoods: Tensor, first_point: int, count: int
-    ) -> Tensor:
-        """Each grid point's whole gain in log-weight, `(L, B, N)`."""
-        shape = (count, self.problem.batch, log_likelihoods.shape[-1])
-        total = log_likelihoods.new_zeros(shape) if log_ratios is None else log_ratios
-        if len(log_likelihoods) == 0:
-            return total
-        places = self._places(
-            self.problem.rows.between(first_point, first_point + count), first_point
-        )
-        return total.flatten(0, 1).index_add(0, places, log_likelihoods).view(shape)
-
-    def _log_ratios(self, steps: slice, noise: Tensor, increments: Tensor) -> Tensor:
-        """½|ε|² − ½|ΔW|²/dt + log det S; zero for the empty steps that pad a short series."""
-        assert self.controller is not None
-        dt = self.problem.dt[steps]
-        real = dt > 0
-        rate = torch.where(real, dt, 1.0).reciprocal()
-        excess = (increments * increments).mul_(-rate).addcmul_(noise, noise)
-        excess = excess[:, :, 0] if excess.shape[2] == 1 else excess.sum(2)
-        log_volume = torch.linalg.slogdet(self.controller.noise_scale[steps]).logabsdet[..., None]
-        return torch.addcmul(
-            log_volume * real[..., 0], excess, real[..., 0].to(dt.dtype), value=0.5
+    def _if_real(self, steps: Any, terms: Tensor) -> Tensor:
+        """Zero for the empty steps that pad a short series."""
+        return (
+            terms.where(entries(self.problem.dt, steps) > 0, 0.0) if self.problem.ragged else terms
         )
 
-    def _whitened(self, steps: slice, innovations: Tensor) -> Tensor:
-        """The ε for which S ε √dt equals these."""
-        assert self.controller is not None
-        dt = self.problem.dt[steps]
-        scale = self.controller.noise_scale[steps] * torch.where(dt > 0, dt, 1.0).sqrt()
-        return product(torch.linalg.inv_ex(scale).inverse, innovations)
+    def path_log_ratios(self, start: Tensor, states: Tensor, shocks: Tensor) -> Tensor:
+        """log q/p `(T, B, C, N)` of each guide, for the start and each step of given paths."""
+        problem = self.problem
+        assert self.steering is not None
+        terms = [self.start_log_ratios(problem.start(), start)]
+        for steps in time_blocks(problem.points - 1, states[0].numel() * self.guides, states):
+            x, w = states[steps].flatten(0, 1), shocks[steps].flatten(0, 1)
+            _, laws = self.steering.laws(steps, x, problem.step(steps, x))
+            log_ratios = joined([law.log_ratios(w, law.noise_of(w)) for law in laws])
+            terms.append(self._if_real(steps, log_ratios).double())
+        return torch.cat(terms).unflatten(0, (problem.points, problem.batch))
 
-    def path_log_ratios(self, states: Tensor, increments: Tensor) -> Tensor:
-        """log p − log q `(T, B, N)` at each grid point of given paths, had we drawn them."""
-        problem, controller = self.problem, self.controller
-        assert controller is not None
-        terms = [self.start_log_ratio(states[0])[None].to(states.dtype)]
-        for steps in time_blocks(problem.points - 1, states[0].numel()):
-            dt, anchors = problem.dt[steps], states[steps]
-            if controller.anticipates:
-                x = anchors.flatten(0, 1)
-                step = self._scheme_for(steps)(problem, steps, dt.flatten(0, 1), x, x)
-                anchors = step.predict().reshape(anchors.shape)
-            innovations = increments[steps] - controller(steps, anchors) * dt
-            noise = self._whitened(steps, innovations)
-            terms.append(self._log_ratios(steps, noise, increments[steps]))
-        return torch.cat(terms)
+
+def _choose(log_odds: Tensor, uniform: Tensor) -> dict[str, Tensor]:
+    log_chances = log_odds.log_softmax(1)
+    passed = log_chances[:, :-1].exp().cumsum(1) <= uniform
+    return {"pick": passed.to(uniform.dtype).sum(1, keepdim=True), "log_chances": log_chances}
+
+
+def _picked(unsteered: Tensor, drawn: Tensor, pick: Tensor) -> Tensor:
+    for guide in range(drawn.shape[1]):
+        unsteered = torch.where(pick == guide + 1, drawn[:, guide], unsteered)
+    return unsteered

@@ -29,10 +29,10 @@ def log_mean(log_weights: Tensor, ranks: Ranks = ALONE) -> Tensor:
     return ranks.logsumexp(log_weights)[..., 0] - math.log(log_weights.shape[-1] * ranks.size)
 
 
-def systematic(weights: Tensor, count: int) -> Tensor:
+def systematic(weights: Tensor, count: int, generator: torch.Generator | None = None) -> Tensor:
     """`count` indices per row, in order, drawn in proportion to weights `(..., N)`."""
-    ladder = weights.double().cumsum(-1)
-    shift = torch.rand((*weights.shape[:-1], 1), dtype=ladder.dtype, device=ladder.device)
+    ladder = weights.cumsum(-1, dtype=torch.float64)
+    shift = torch.empty_like(ladder[..., :1]).uniform_(generator=generator)
     # Counting the rungs below each particle takes one pass; searching for each rung is far slower.
     below = torch.addcmul(shift, ladder[..., :-1], count / ladder[..., -1:]).nan_to_num_(count)
     below = below.long().clamp_(max=count)
@@ -42,4 +42,12 @@ def systematic(weights: Tensor, count: int) -> Tensor:
 
 def take(tensor: Tensor, indices: Tensor) -> Tensor:
     """Particles `indices` `(B, M)` of a tensor `(..., B, c, N)`."""
+    if len(indices) == 1 and tensor.is_contiguous():  # with two axes this is twice as fast
+        taken = tensor.flatten(0, -2).index_select(1, indices[0])
+        return taken.view(*tensor.shape[:-1], indices.shape[1])
     return tensor.gather(-1, indices[:, None].expand(*tensor.shape[:-1], -1))
+
+
+def family_sums(values: Tensor, families: Tensor) -> Tensor:
+    """Sums `(..., N)` over the particles that have each label."""
+    return torch.zeros_like(values).scatter_add_(-1, families.expand_as(values), values)

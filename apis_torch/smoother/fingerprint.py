@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from apis_torch.controllers.controller import Controller
+from apis_torch.problem.files import FORMAT
 from apis_torch.problem.inputs import Input
 from apis_torch.problem.observations import Observations
 from apis_torch.problem.response import model_response, responses_agree
@@ -26,16 +27,19 @@ def fingerprint(run: Run, seed: int | None, processes: int) -> dict[str, Any]:
         "dt": smoother.dt,
         "t0": problem.times[0].min().item(),
         "scheme": smoother.scheme,
-        "particles": run.learner.particles,
-        "resample": run.resample,
+        "particles": run.settings.particles,
+        "resample": run.settings.resample,
         "seed": seed,
         "processes": processes,
         "controller": _kind(smoother.controller),
-        "method": type(run.method).__name__.lower(),
-        **{f"method.{key}": value for key, value in dataclasses.asdict(run.method).items()},
+        "method": type(run.settings.method).__name__.lower(),
+        **{
+            f"method.{key}": value for key, value in dataclasses.asdict(run.settings.method).items()
+        },
     }
     return {
         "settings": {key: _plain(value) for key, value in settings.items()},
+        "format": FORMAT,
         "data": _data_digest(problem.series),
         "model": model_response(problem),
     }
@@ -46,7 +50,9 @@ def difference(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> str | None
     if earlier["data"] != now["data"]:
         return "other data"
     for key, value in earlier["settings"].items():
-        if now["settings"].get(key) != value:
+        # Release 1's default was "linear", and the command that made a checkpoint must resume it.
+        was_default = (key, value, now["settings"].get(key)) == ("controller", "linear", "auto")
+        if now["settings"].get(key) != value and not (was_default and "format" not in earlier):
             return f"{key}={value}, not {now['settings'].get(key)}"
     if not responses_agree(earlier["model"], now["model"]):
         return "another model, or other parameters"
@@ -55,7 +61,7 @@ def difference(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> str | None
 
 def _kind(controller: Controller) -> str:
     basis = getattr(controller, "basis", None)
-    kind = "linear"
+    kind = "auto" if controller.may_turn_neural and not controller.trained else "linear"
     if basis is not None:  # not by all its settings, or a new one would refuse old checkpoints
         size = sum(parameter.numel() for parameter in basis.parameters())
         traits = [f"{controller.gain.shape[-1]} features", f"{size} weights"]
@@ -68,6 +74,7 @@ def _data_digest(series: Sequence[Observations]) -> str:
     parts: list[Any] = []
     for data in series:
         parts += [data.times, data.values.nan_to_num(), data.values.isnan()]
+        parts += [] if data.censored is None else [data.censored]
         for name, source in sorted(data.inputs.items()):
             timed = isinstance(source, Input)
             parts += [name, *(_knots(source) if timed else [source])]
@@ -75,7 +82,8 @@ def _data_digest(series: Sequence[Observations]) -> str:
 
 
 def _knots(source: Any) -> list[Any]:
-    return [source.times, source.values, source.interpolation]
+    infusions = [source._durations] if source._durations.any() else []
+    return [source.times, source.values, source.interpolation, *infusions]
 
 
 def _digest(parts: Sequence[Any]) -> str:

@@ -9,24 +9,23 @@ from torch import Tensor, nn
 
 from apis_torch.controllers.controller import Controller
 from apis_torch.controllers.storage import make_controller
-from apis_torch.learning.learner import DEFAULT_PARTICLES, sampler_for
-from apis_torch.learning.methods import check_count
-from apis_torch.learning.paper import RECORDED, propose_update
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError, check_count
+from apis_torch.paper.learner import draw_whole_paths, propose_update
+from apis_torch.problem.devices import on_device
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
-from apis_torch.problem.posing import calling, check_arguments, pose
+from apis_torch.problem.posing import calling, check_arguments, pose_like
 from apis_torch.problem.problem import Problem
-from apis_torch.results.drawing import Budget, Plan, draw_posteriors
+from apis_torch.problem.seeding import Stream, resolve_seed, seeded
+from apis_torch.results.merging import draw_posteriors
 from apis_torch.results.posterior import Posterior
-from apis_torch.sampling.mixture import log_responsibilities
-from apis_torch.sampling.rollout import Rollout, roll_out
+from apis_torch.sampling.extinction import extinction
+from apis_torch.sampling.final import DEFAULT_PARTICLES, Budget, Plan
+from apis_torch.sampling.rollout import Rollout
 from apis_torch.sampling.sampler import Sampler
-from apis_torch.sampling.schemes import choose_scheme
-from apis_torch.sampling.seeding import Stream, resolve_seed, seeded
 from apis_torch.sampling.weights import effective_fraction, log_mean
-from apis_torch.smoother.step_bias import warn_of_bias
-from apis_torch.smoother.step_size import choose_step
+from apis_torch.smoother.settings import Settings
+from apis_torch.smoother.step_size import pose_with
 
 
 @dataclass(frozen=True)
@@ -86,49 +85,49 @@ class Smoother(nn.Module):
         *,
         dt: float | None = None,
         t0: Any = None,
-        controller: str | Controller = "linear",
+        controller: str | Controller = "auto",
         scheme: str = "euler",
         seed: int | None = None,
+        compile: bool | None = None,
+        threads: int | None = None,
     ) -> None:
         super().__init__()
         given: Any = data if isinstance(data, list | tuple) else [data]
-        self.series: list[Observations] = list(given)
-        check_arguments(model, self.series)
-        self.model, self.controller = model, make_controller(controller)
-        self.t0, self.scheme = t0, scheme
-        self.dt, self.step_bias = (
-            choose_step(model, self.series, t0, scheme) if dt is None else (dt, [0.0] * len(given))
-        )
-        self._problem = pose(model, self.series, self.dt, t0)
-        with calling(model), seeded(self._problem.like.device, resolve_seed(seed), Stream.SETUP):
-            self.step = choose_scheme(scheme, self._problem)
-            self.controller.attach(self._problem)
+        check_arguments(model, given)
+        settings, model = Settings.among(locals()), on_device(model, None)
+        self._hold(*pose_with(model, given, settings), settings)
+
+    @classmethod
+    def of(cls, problem: Problem, dt: float, settings: Settings) -> "Smoother":
+        """For a problem that has been posed with this step."""
+        smoother = cls.__new__(cls)
+        nn.Module.__init__(smoother)
+        smoother._hold(problem, dt, settings)
+        return smoother
+
+    def _hold(self, problem: Problem, dt: float, settings: Settings) -> None:
+        self._problem, self.series, self.dt = problem, problem.series, dt
+        self.t0, self.scheme = settings.t0, settings.scheme
+        with calling(problem.model):
+            self.model, self.controller = problem.model, make_controller(settings.controller)
+            with seeded(problem.like.device, resolve_seed(settings.seed), Stream.SETUP):
+                self.controller.attach(problem)
 
     @property
     def problem(self) -> Problem:
         """The checked model on its grid, in the module's present dtype and on its device."""
-        like, posed = self.controller.offset, self._problem.like
-        if (like.dtype, like.device) != (posed.dtype, posed.device):
-            self._problem = pose(self.model, self.series, self.dt, self.t0, like.detach())
+        self._problem = pose_like(self._problem, self.dt, self.t0, self.controller.offset.detach())
         return self._problem
-
-    def sampler(self) -> Sampler:
-        return sampler_for(self.problem, self.step, self.controller)
 
     def forward(self, particles: int = DEFAULT_PARTICLES) -> WeightedPaths:
         """Draw paths under the present controller, from torch's global generator."""
         check_count("particles", particles, 2)
-        sampler, modes = self._single_sampler(), self.controller.batch
-        record = [*RECORDED, "increments"] if modes > 1 else RECORDED
         with calling(self.model):
-            rollout = roll_out(sampler, -(-particles // modes), record=record)
-            if modes > 1:
-                rollout.log_weights += log_responsibilities(sampler, rollout)
-                rollout.log_weights += rollout.log_weights.new_tensor(modes).log()
-        if rollout.log_weights.isneginf().all():
-            raise rollout.deaths.extinction(sampler.problem, 0)
-        paths = rollout.states.permute(0, 1, 3, 2).flatten(1, 2)
-        return WeightedPaths(paths, rollout.log_weights.flatten(), rollout)
+            sampler = self._sampler()
+            rollout = draw_whole_paths(sampler, particles, "states")
+            if rollout.log_weights.isneginf().all():
+                raise extinction(sampler, 0)
+        return WeightedPaths(rollout.states[:, 0].mT, rollout.log_weights[0], rollout)
 
     def backward(
         self, draw: WeightedPaths, *, temperature: float = 1.0, update_interval: float | None = None
@@ -146,21 +145,22 @@ class Smoother(nn.Module):
             raise InputError(f"update_interval must be positive, but is {update_interval!r}.")
         log_weights = draw.rollout.log_weights / temperature
         with calling(self.model):
-            propose_update(self._single_sampler(), draw.rollout, log_weights, update_interval)
+            propose_update(draw.rollout, log_weights, update_interval)
 
     def posterior(
         self, particles: int = DEFAULT_PARTICLES, *, seed: int | None = None
     ) -> Posterior:
         """A fresh sample under the present controller. It is not checked for lost modes."""
         check_count("particles", particles, 2)
-        plan = Plan(self._single_sampler(), particles, mixture=self.controller.batch > 1)
         with calling(self.model), torch.no_grad():
+            sampler = self._sampler()
+            stops = () if sampler.shares is None else self.controller.resample_at
+            plan = Plan(sampler, particles, stops=stops, resample=False)
             (posterior,) = draw_posteriors(plan, Budget(), resolve_seed(seed))
-        posterior.controller, posterior.scheme = make_controller(self.controller), self.scheme
-        warn_of_bias(posterior, self.step_bias[0])
+        posterior.controller = self.controller.copy()
         return posterior
 
-    def _single_sampler(self) -> Sampler:
+    def _sampler(self) -> Sampler:
         if len(self.series) > 1:
             raise InputError("A Smoother draws paths for one series. For many, use smooth_many.")
-        return self.sampler()
+        return Sampler(self.problem, self.controller)

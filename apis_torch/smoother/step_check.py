@@ -9,9 +9,10 @@ import torch
 from apis_torch.controllers.controller import Controller
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
+from apis_torch.problem.seeding import resolve_seed
 from apis_torch.results.posterior import Posterior
-from apis_torch.sampling.seeding import resolve_seed
 from apis_torch.smoother.calls import smooth
+from apis_torch.smoother.step_bias import GRAVE_BIAS
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class StepCheck:
     """What halving the step did.
 
     Attributes:
-        coarse: The posterior with the step as given.
+        coarse: The posterior with the step as given. Its warnings and verdict take the check in.
         fine: The posterior with half of it.
         evidence_change: The change of the log-evidence.
         mean_change: The root mean square change of the mean, in posterior standard deviations.
@@ -71,4 +72,9 @@ def compare_with_half_step(
     evidence_change = fine.log_evidence - coarse.log_evidence
     evidence_error = (fine.log_evidence_error**2 + coarse.log_evidence_error**2) ** 0.5
     moved = abs(evidence_change) > 3 * evidence_error + 1e-4 or mean_change > 3 * mean_error
-    return StepCheck(coarse, fine, evidence_change, mean_change, moved)
+    check = StepCheck(coarse, fine, evidence_change, mean_change, moved)
+    if moved:
+        coarse.warnings.append(f"{check!r} Lower dt.")
+        # An error of first order is twice what halving the step removes.
+        coarse.reliable = coarse.reliable and 2 * (mean_change - 3 * mean_error) <= GRAVE_BIAS
+    return check

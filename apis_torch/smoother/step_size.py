@@ -2,55 +2,75 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from apis_torch.compiler.engine import PLAIN, Engine
+from apis_torch.problem.devices import on_host, placed
 from apis_torch.problem.model import Model
 from apis_torch.problem.observations import Observations
 from apis_torch.problem.posing import calling, pose
 from apis_torch.problem.problem import Problem
+from apis_torch.problem.seeding import seeded
 from apis_torch.sampling.rollout import roll_out
 from apis_torch.sampling.sampler import Sampler
-from apis_torch.sampling.schemes import euler
-from apis_torch.sampling.seeding import seeded
-from apis_torch.smoother.step_bias import WANTED_BIAS, measure_bias
+from apis_torch.smoother.settings import Settings
+from apis_torch.smoother.step_bias import WANTED_BIAS, measure_bias, note_bias
 
 _FEWEST_STEPS = 100
 _STEPS_PER_GAP = 4  # at least, unless drift and noise are constant, when Euler steps are exact
 _STEP_TIMES_RATE = 0.03
-_MOST_STEPS = 200_000
+_MOST_STEPS, _AFFORDABLE = 200_000, 10_000
 _MOST_DIVISIONS = 8  # of the step, on the strength of one measurement
-_PILOT_ROWS, _PILOT_STEPS, _PILOT_PARTICLES, _PLACES = 30, 2000, 32, 64
+_PILOT_STEPS, _PILOT_PARTICLES, _PLACES = 2000, 32, 64
 
 
-class ChosenStep(NamedTuple):
-    dt: float
-    bias: list[float]  # what `measure_bias` would find, for each series
+@on_host()
+def pose_with(
+    model: Model, series: Sequence[Observations], settings: Settings, affordable: int = _AFFORDABLE
+) -> tuple[Problem, float]:
+    """The problem and its step. If we chose that, the problem's findings tell of its bias."""
+    dt, biases = settings.dt, [0.0] * len(series)
+    if dt is None:
+        dt, biases = choose_step(model, series, settings, affordable)
+    problem = pose(model, series, dt, settings.t0, scheme=settings.scheme, engine=settings.engine)
+    note_bias(problem, biases)
+    return problem, dt
 
 
+@on_host()
 def choose_step(
-    model: Model, series: Sequence[Observations], t0: Any, scheme: str, affordable: int = 10_000
-) -> ChosenStep:
-    """A step whose error is small beside the posterior's spread.
+    model: Model, series: Sequence[Observations], settings: Settings, affordable: int = _AFFORDABLE
+) -> tuple[float, list[float]]:
+    """A step whose error is small beside the posterior's spread, and its bias in each series.
 
     A brief event or a precise posterior can need a shorter one than the rates suggest, and gets it
     while the steps stay `affordable`. A model that is defined in discrete time says so with
     `discrete_time = True`, and gets one step per gap.
     """
+    # The same whatever the device, so that a run can be resumed on another.
+    model, t0 = placed(model, torch.device("cpu")), settings.t0
     dt = math.inf if getattr(model, "discrete_time", False) else _by_rates(model, series, t0)
     if math.isinf(dt):
-        return ChosenStep(dt, [0.0] * len(series))
+        return dt, [0.0] * len(series)
     while True:
-        problem = pose(model, series, dt, t0)
-        bias = measure_bias(problem, scheme)
+        problem = pose(
+            model,
+            series,
+            dt,
+            t0,
+            scheme=settings.scheme,
+            engine=Engine(None if settings.compile else settings.compile),
+        )
+        bias = measure_bias(problem)
         wanted = max(bias) / WANTED_BIAS
         factor = max(math.ceil(min(wanted, _MOST_DIVISIONS, affordable // problem.points)), 1)
         dt /= factor
         # The bias falls in proportion to the step; a large one is measured again.
         if factor == 1 or wanted <= factor:
-            return ChosenStep(dt, [one / factor for one in bias])
+            return dt, [one / factor for one in bias]
 
 
 def _by_rates(model: Model, series: Sequence[Observations], t0: Any) -> float:
@@ -84,15 +104,16 @@ def _pilot(model: Model, data: Observations, dt: float, t0: Any) -> tuple[float,
     """The dynamics' fastest rate, and whether drift and noise are constant."""
     whole = pose(model, [data], math.inf, t0)
     span = float(whole.times[-1, 0] - whole.times[0, 0])
-    problem = pose(model, [data], max(dt, span / _MOST_STEPS), t0).beginning(_PILOT_STEPS)
-    rollout = roll_out(
-        Sampler(problem, euler), _PILOT_PARTICLES, resample_at=problem.rows.observed_points()
+    problem = pose(model, [data], max(dt, span / _MOST_STEPS), t0, engine=PLAIN).beginning(
+        _PILOT_STEPS
     )
+    stops = problem.rows.observed_points()
+    rollout = roll_out(Sampler(problem), _PILOT_PARTICLES, stops=stops, record=["states"])
     if rollout.deaths.broken[0] > _PILOT_PARTICLES // 2:
         return 10 / dt, False
     best = rollout.log_weights.argmax(1, keepdim=True)
     steps = torch.linspace(0, problem.points - 2, _PLACES, device=best.device).long()
-    x = rollout.trace("states", best)[steps, 0]
+    x = rollout.trace(["states"], rollout.lineage(best))["states"][steps, 0]
     size = rollout.states[:, 0].std(-1).median(0).values + 1e-2 * x.abs().median(0).values[:, 0]
     rate, constant = _rates(problem, steps, x, torch.where(size > 0, 0.05 * size, 1e-3))
     return max(rate, _drive_rate(problem, steps, x)), constant

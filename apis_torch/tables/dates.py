@@ -148,7 +148,8 @@ def _settle_order(parts: list[_Date], texts: Sequence[str], where: Callable[[int
     if either and not days_lead and not months_lead:
         raise InputError(
             f"{where(either[0])}: {texts[either[0]]!r} is ambiguous: the day or the month may "
-            "come first. Set day_first=True or day_first=False, or write the year first."
+            "come first. Write the year first; or, when reading a table, set day_first=True or "
+            "day_first=False."
         )
     return bool(days_lead)
 

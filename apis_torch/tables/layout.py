@@ -17,6 +17,7 @@ class Layout(NamedTuple):
     headings: list[list[str]]
     records: list[Row]
     header: Row | None = None
+    header_again: int = 0  # the first line among the records that repeats it
 
 
 def find_layout(rows: list[Row], wanted: set[str], separator: str | None) -> Layout | None:
@@ -27,6 +28,11 @@ def find_layout(rows: list[Row], wanted: set[str], separator: str | None) -> Lay
         return None
     best = max(found, key=lambda layout: _merit(layout, wanted))
     _check_widths(best, separator)
+    if best.header_again:
+        warn(
+            f"Line {best.header_again} repeats the header, and the rows below it are read as part "
+            "of the same table. If they are another series, give them a file of their own."
+        )
     for other in found:
         below = other.records[0].line > best.records[0].line
         if other is not best and (below or (other.header and len(other.records) > 1)):
@@ -86,7 +92,9 @@ def _single_layout(rows: list[Row], wanted: set[str], separator: str | None) -> 
         if separator == ALIGNED and row.line == header.line + 1 and "" in row.cells:
             for parts, cell in zip(headings, row.cells, strict=False):
                 parts.extend([cell] if cell else [])
-    return Layout(headings + [[] for _ in range(width - len(headings))], records, header)
+    again = (r.line for r in plain[start:] if r.cells == header.cells and r.line < records[-1].line)
+    headings += [[] for _ in range(width - len(headings))]
+    return Layout(headings, records, header, next(again, 0))
 
 
 def _cells(row: Row, columns: list[int]) -> list[Any]:

@@ -12,8 +12,8 @@ model:
   elimination: 0.086
   clearance: 0.04
   noise: 0.3
-  dose: 4.5  # a number, or the name of an input, such as AMT
-  dose_into: null  # depot or blood, for repeated doses; null: chosen from the data
+  dose: 4.5  # or the name of an input; doses in the data, such as AMT, replace this default
+  dose_into: null  # blood for injections, or depot; null: oral, unless the data hold infusions
   start: 0.0
   start_std: 0.0  # 0: a known start
   likelihood: ${likelihood}

@@ -5,7 +5,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.inputs import Input
 from apis_torch.problem.observations import Observations
 

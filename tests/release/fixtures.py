@@ -33,6 +33,12 @@ RUNS = {
         likelihood.scale=100 data=nile data.rows=40 dt=1""",
         "fit.iterations=3",
     ),
+    "bayes": (
+        """task=fit_bayes model=brownian_motion model.noise=100 model.start=1100 model.start_std=300
+        likelihood.scale=100 data=nile data.rows=2 dt=1 fit.fixed=[likelihood.scale] fit.draws=900
+        +prior.noise={LogNormal:[4,0.5]} memory=0.00001""",
+        "fit.draws=100",
+    ),
 }
 
 
@@ -118,6 +124,20 @@ def read_controller(controller):
     return _plain(found | {name: getattr(controller, name) for name in names})
 
 
+def fit_gauge():
+    """For a file that holds draws of the parameters."""
+    prior = {"noise": torch.distributions.LogNormal(0.0, 0.5)}
+    data = apis.Observations([0.0, 1.0], [0.3, 1.4])
+    settings = {"fixed": "likelihood", "draws": 50, "dt": 1, "seed": 0, "memory": 1e-5}
+    return apis.fit_bayes(apis.models.BrownianMotion(), data, prior=prior, **settings)
+
+
+def read_bayes(fit):
+    names = "draws effective_draws log_evidence log_evidence_error reliable modes dead_draws"
+    found = {name: getattr(fit, name) for name in names.split()}
+    return _plain(found | {"paths": [fit.posterior.mean, fit.posterior.drawn_parameters]})
+
+
 def read_folder(folder):
     """The names in an output folder that a user's script may rely on."""
     return {
@@ -145,6 +165,9 @@ def write(folder):
     post = apis.smooth(Tank(), tank_data(), dt=0.5, scheme="heun", particles=200, seed=0)
     post.save(folder / "posterior.pt")
     expected = {"posterior": read_posterior(post)}
+    fit = fit_gauge()
+    fit.save(folder / "bayes.pt")
+    expected["bayes.pt"] = read_bayes(fit)
     for name in CONTROLLERS:
         controller = apis.smooth(*well(), controller=name, seed=0, **WELL).controller
         if name == "mlp" and not controller.nonlinear:

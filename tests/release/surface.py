@@ -23,7 +23,8 @@ import apis_torch as apis
 ROOT = Path(__file__).parents[2]
 RECORD = Path(__file__).with_name("surface.json")
 PACKAGES = ("", ".baselines", ".datasets", ".lightning", ".models")
-RESULTS = ("Fit", "Forecast", "Posterior", "Predictive")  # users never call their constructors
+# Users never call their constructors.
+RESULTS = ("BayesFit", "Fit", "Forecast", "Posterior", "Predictive")
 
 
 def exported():

@@ -121,9 +121,9 @@ def test_a_second_table_is_left_with_a_warning(below):
     assert column(read(CSV + below, warns="lines 2 to 4 is read")) == [1.5, None, -3]
 
 
-def test_a_table_below_is_chosen_by_its_names_and_a_new_page_is_no_new_table():
+def test_a_table_below_is_chosen_by_its_names_and_a_new_page_is_joined_with_a_notice():
     assert column(read(CSV + "\nyear,z\n0,7\n1,8\n", values="z", warns="line 1")) == [7, 8]
-    assert column(read(CSV + "\ntime,y\n3,7\n")) == [1.5, None, -3, 7]
+    assert column(read(CSV + "\ntime,y\n3,7\n", warns="Line 6 repeats")) == [1.5, None, -3, 7]
     assert column(read("from,1,2\nto,3,4\n\n" + CSV)) == [1.5, None, -3]
 
 

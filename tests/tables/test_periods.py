@@ -109,12 +109,18 @@ def test_unclear_periods_are_refused(header, times, options, message):
         (table("week,year", "2,2023 1,2023 52,2022 51,2022"), "1 to 52 where 'year'"),
         (table("week,site", "1,a 2,a 1,b 2,b"), "where 'site' changes"),
         (table("week", "51 52 1 2"), "began again"),
-        ("week,y\n5,1\n6,1\n\nweek,y\n1,1\n2,1\n", "after a break"),
     ],
 )
 def test_a_time_that_starts_again_is_not_sorted_in_silence(text, message):
     read(text, time="week", values="y", warns=message)
     read(text, apis.read_inputs, time="week", values="y", warns=message)
+
+
+def test_a_time_that_starts_again_under_a_second_header_is_not_sorted_in_silence():
+    with pytest.warns(UserWarning) as caught:
+        read("week,y\n5,1\n6,1\n\nweek,y\n1,1\n2,1\n", time="week", values="y")
+    first, second = (str(one.message) for one in caught)
+    assert "repeats the header" in first and "after a break" in second
 
 
 def test_shuffled_rows_and_separate_series_draw_no_warning():

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.problem.observations import Observations
 from apis_torch.reading import read_inputs, read_observations, read_series
 from apis_torch.tables.export import write_csv

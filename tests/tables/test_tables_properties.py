@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from apis_torch.problem.errors import InputError
+from apis_torch.errors import InputError
 from apis_torch.reading import read_observations
 
 seeded = settings(

@@ -1,0 +1,1 @@
+"""The posterior of the parameters, by importance sampling with the estimated evidence."""

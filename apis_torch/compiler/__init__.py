@@ -1,0 +1,1 @@
+"""Turning torch functions of one particle into one fused loop over many. It knows no model."""

@@ -1,0 +1,77 @@
+"""Whether to compile, and with how many threads."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from apis_torch.compiler.graph import NotCompilable
+from apis_torch.compiler.kernel import Kernel, Schedule
+from apis_torch.compiler.program import Routine, trace
+from apis_torch.compiler.workers import usable_cores
+from apis_torch.errors import InputError, check_count
+
+# Work is counted in numbers that pass through plain torch, about five nanoseconds each.
+DISPATCH = 40_000  # what one step costs with no particles at all
+_COMPILING = 3e7
+# Operations for each particle. The second limit is for those who insist.
+_LARGEST_PROFITABLE, _LARGEST = 15_000, 80_000
+TOO_SMALL = "the job is too small to repay compiling"
+
+
+@dataclass(frozen=True)
+class Engine:
+    """The settings `compile` and `threads`.
+
+    Attributes:
+        repeats: How often like work will follow.
+        trusted: The keys of the programs that have agreed with torch in this call.
+    """
+
+    compile: bool | None = None
+    threads: int = 1
+    repeats: int = 1
+    trusted: set[str] = field(default_factory=set, compare=False)
+
+    @classmethod
+    def of(cls, compile: bool | None, threads: int | None, ranks: int = 1) -> "Engine":
+        """From a user's settings. `ranks` processes share the cores of this machine."""
+        if compile is not None and not isinstance(compile, bool):
+            raise InputError(f"compile must be None, True or False, but is {compile!r}.")
+        if threads is None:
+            return cls(compile, max(usable_cores() // ranks, 1))
+        return cls(compile, check_count("threads", threads, 1))
+
+    def objection(self, work: float) -> str | None:
+        """Why this much work is left to plain torch. Neither the clock nor the cache has a say."""
+        if self.compile is None and work * self.repeats < _COMPILING:
+            return TOO_SMALL
+        return "compile is False" if self.compile is False else None
+
+    def kernel(
+        self,
+        routines: Sequence[Routine],
+        examples: Mapping[str, Tensor],
+        carried: Collection[str],
+        schedule: Schedule,
+    ) -> tuple[Kernel, str]:
+        """Traced afresh, for the device of the examples; and its program's key."""
+        try:
+            traced = trace(
+                routines, examples, carried, _LARGEST if self.compile else _LARGEST_PROFITABLE
+            )
+        except NotCompilable:
+            raise
+        except Exception as error:  # a fault of the model's own shows again in plain torch
+            raise NotCompilable(f"tracing raised {type(error).__name__}: {error}") from error
+        like = next(iter(examples.values()))
+        if like.is_cpu:
+            from apis_torch.compiler.cpu import CpuKernel
+
+            return CpuKernel(traced, schedule), traced.program.key
+        from apis_torch.compiler.cuda import CudaKernel
+
+        return CudaKernel(traced, schedule, like), traced.program.key
+
+
+PLAIN = Engine(compile=False)

@@ -1,0 +1,230 @@
+"""Graph nodes as LLVM instructions.
+
+What is the same for all particles is computed once, on scalars, before the loop over particles.
+The rest is written on explicit vectors, so nothing depends on an optimiser's goodwill, and none
+needs to run. Products and sums may fuse; no other rule of IEEE arithmetic is relaxed.
+"""
+
+import functools
+import math
+import struct
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from apis_torch.compiler.elementary import INLINE, PRECISIONS
+from apis_torch.compiler.graph import COMPARISONS, Kind, Node, needed_for
+
+_INTRINSICS = frozenset({"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign", "fma"})
+_OPERATORS = frozenset({"add", "sub", "mul", "div", "and", "or", "xor"})
+_ORDERINGS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+_CASTS = {Kind.SINGLE: "fpext", Kind.DOUBLE: "fptrunc", Kind.BOOL: "uitofp", Kind.WORD: "uitofp"}
+_SUFFIXES = {Kind.SINGLE: "f32", Kind.DOUBLE: "f64", Kind.WORD: "i32"}
+BYTES = {Kind.SINGLE: 4, Kind.DOUBLE: 8, Kind.WORD: 4}
+
+
+def inlined(results: Iterable[Node]) -> list[Node]:
+    """The same values, with the elementary functions of particles spelled out."""
+    results, new = list(results), dict[Node, Node]()
+    for node in needed_for(results):
+        inputs = tuple(new[one] for one in node.inputs)
+        node.graph.limit = math.inf
+        if node.varies and node.name in INLINE:
+            new[node] = INLINE[node.name](*inputs)
+        else:
+            new[node] = node.graph.node(node.name, node.kind, inputs, node.detail)
+    return [new[node] for node in results]
+
+
+class Writer:
+    """The body of one function, as text. Code goes `before` the loop or `inside` it.
+
+    Args:
+        width: The particles in one vector.
+        declarations: Collects the outside functions that are called.
+        address: Gives the address of a leaf that all particles share.
+    """
+
+    def __init__(self, width: int, declarations: set[str], address: Callable[[Node], str]) -> None:
+        self.width, self.declarations, self.address = width, declarations, address
+        self.before: list[str] = []
+        self.inside: list[str] = []
+        self.block = "loop"  # the label of the block that is being written
+        self.values: dict[Node, str] = {}
+        self._homes: dict[Node, str] = {}
+        self._count = 0
+
+    def type(self, kind: str, varies: bool = True) -> str:
+        return f"<{self.width} x {kind}>" if varies else str(kind)
+
+    def fresh(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def emit(self, text: str, inside: bool = True) -> str:
+        name = f"%{self.fresh()}"
+        (self.inside if inside else self.before).append(f"{name} = {text}")
+        return name
+
+    def begin_block(self, label: str) -> None:
+        self.inside.append(f"{label}:")
+        self.block = label
+
+    def spread(self, scalar: str, kind: str) -> str:
+        vector = self.type(kind)
+        first = self.emit(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
+        zeros = f"{self.type('i32')} zeroinitializer"
+        return self.emit(f"shufflevector {vector} {first}, {vector} poison, {zeros}")
+
+    def call(self, function: str, result: str, arguments: list[str], inside: bool = True) -> str:
+        types = ", ".join(_type_of(argument) for argument in arguments)
+        self.declarations.add(f"declare {result} @{function}({types})")
+        text = f"call {result} @{function}({', '.join(arguments)})"
+        if result == "void":
+            self.inside.append(text)
+            return ""
+        return self.emit(text, inside)
+
+    def masked(self, action: str, kind: Kind, address: str, stored: str = "") -> str:
+        """A load or a store of those particles of a vector that exist."""
+        vector, mask = self.type(kind), f"{self.type('i1')} %exists"
+        function = f"llvm.masked.{action}.v{self.width}{_SUFFIXES[kind]}.p0"
+        place = [f"ptr {address}", f"i32 {BYTES[kind]}", mask]
+        if action == "store":
+            return self.call(function, "void", [f"{vector} {stored}", *place])
+        return self.call(function, vector, [*place, f"{vector} zeroinitializer"])
+
+    def operand(self, node: Node, varies: bool = True) -> str:
+        """A node's value, as a vector if it `varies` and else as a scalar."""
+        if node.name == "literal":
+            text = _literal(node.value, node.kind)
+            return f"splat ({node.kind} {text})" if varies else text
+        if node.varies or not varies:
+            if node not in self.values:
+                self.values[node] = self.emit(f"load {node.kind}, ptr {self.address(node)}", False)
+            return self.values[node]
+        # Read from memory at each use: hundreds of vectors kept aside would fill the cache.
+        if node not in self._homes:
+            if node.inputs:
+                home = self.emit(f"alloca {node.kind}", False)
+                self.before.append(f"store {node.kind} {self.values[node]}, ptr {home}")
+            self._homes[node] = home if node.inputs else self.address(node)
+        return self.spread(self.emit(f"load {node.kind}, ptr {self._homes[node]}"), node.kind)
+
+    def compute(self, node: Node) -> None:
+        name, varies = node.name, node.varies
+        values = [self.operand(one, varies) for one in node.inputs]
+        types = [self.type(one.kind, varies) for one in node.inputs]
+        typed = [f"{kind} {value}" for kind, value in zip(types, values, strict=True)]
+        result, real = self.type(node.kind, varies), node.inputs[0].kind in PRECISIONS
+        if name in _OPERATORS:
+            text = f"{f'f{name} contract' if real else name} {typed[0]}, {values[1]}"
+        elif name in COMPARISONS:
+            text = (
+                f"{f'fcmp {_ORDERINGS[name]}' if real else f'icmp {name}'} {typed[0]}, {values[1]}"
+            )
+        elif name in ("neg", "select"):
+            text = f"{'fneg' if name == 'neg' else name} {', '.join(typed)}"
+        elif name == "cast":
+            text = f"{_CASTS[node.inputs[0].kind]} {typed[0]} to {result}"
+        else:
+            self.values[node] = self._special(node, values, typed)
+            return
+        self.values[node] = self.emit(text, varies)
+
+    def _special(self, node: Node, values: list[str], typed: list[str]) -> str:
+        name, kind, varies = node.name, node.kind, node.varies
+        if name in _INTRINSICS:
+            suffix = f"v{self.width}{_SUFFIXES[kind]}" if varies else _SUFFIXES[kind]
+            return self.call(f"llvm.{name}.{suffix}", self.type(kind, varies), typed, varies)
+        if name == "high_product":
+            wide = self.type("i64", varies)
+            a, b = (self.emit(f"zext {value} to {wide}", varies) for value in typed)
+            product = self.emit(f"mul {wide} {a}, {b}", varies)
+            high = self.emit(f"lshr {wide} {product}, {'splat (i64 32)' if varies else 32}", varies)
+            return self.emit(f"trunc {wide} {high} to {self.type(kind, varies)}", varies)
+        if name in ("power_of_two", "exponent", "significand"):
+            return self._from_bits(name, kind, typed[0], varies)
+        if name == "patch":
+            return self._patched(node, values)
+        return self._from_library(name, kind, values, varies)
+
+    def _from_bits(self, name: str, kind: Kind, value: str, varies: bool) -> str:
+        """2ˣ of a whole x; or the k or the s of x = 2ᵏ s, where √½ ≤ s < √2."""
+        precision, whole = PRECISIONS[kind], f"i{8 * BYTES[kind]}"
+        real, bits = self.type(kind, varies), self.type(whole, varies)
+        emit = functools.partial(self.emit, inside=varies)
+
+        def constant(of: str, number: object) -> str:
+            return f"splat ({of} {number})" if varies else str(number)
+
+        shift = constant(whole, precision.fraction_bits)
+        if name == "power_of_two":  # the sum has the biased exponent in its last bits
+            offset = _literal(1.5 * 2.0**precision.fraction_bits + precision.bias, kind)
+            total = emit(f"fadd {value}, {constant(kind, offset)}")
+            raw = emit(f"bitcast {real} {total} to {bits}")
+            return emit(f"bitcast {bits} {emit(f'shl {bits} {raw}, {shift}')} to {real}")
+        raw = emit(f"bitcast {value} to {bits}")
+        root = int(precision.number(0.5**0.5).view(f"i{BYTES[kind]}"))
+        above = emit(f"sub {bits} {raw}, {constant(whole, root)}")
+        exponent = emit(f"ashr {bits} {above}, {shift}")
+        if name == "exponent":
+            return emit(f"sitofp {bits} {exponent} to {real}")
+        rest = emit(f"sub {bits} {raw}, {emit(f'shl {bits} {exponent}, {shift}')}")
+        return emit(f"bitcast {bits} {rest} to {real}")
+
+    def _from_library(self, name: str, kind: Kind, values: list[str], varies: bool) -> str:
+        function = name + "f" * (kind is Kind.SINGLE)
+        if not varies:
+            return self.call(function, kind, [f"{kind} {value}" for value in values], False)
+        vector, scalars = self.type(kind), ", ".join([kind] * len(values))
+        parameters = ", ".join(f"{vector} %x{i}" for i in range(len(values)))
+        picks = [f"%a{i} = extractelement {vector} %x{i}, i32 %i" for i in range(len(values))]
+        picked = ", ".join(f"{kind} %a{i}" for i in range(len(values)))
+        each = f"@each_{function}_{self.width}"
+        self.declarations.add(f"declare {kind} @{function}({scalars})")
+        self.declarations.add(
+            f"""define internal {vector} {each}({parameters}) {{
+            entry: br label %loop
+            loop: %i = phi i32 [0, %entry], [%next, %loop]
+            %so_far = phi {vector} [poison, %entry], [%all, %loop]
+            {" ".join(picks)}
+            %one = call {kind} @{function}({picked})
+            %all = insertelement {vector} %so_far, {kind} %one, i32 %i
+            %next = add i32 %i, 1
+            %more = icmp ult i32 %next, {self.width}
+            br i1 %more, label %loop, label %end
+            end: ret {vector} %all }}"""
+        )
+        return self.emit(f"call {vector} {each}({', '.join(f'{vector} {x}' for x in values)})")
+
+    def _patched(self, node: Node, values: list[str]) -> str:
+        """The usual value; or the C library's, in the rare particles that need it."""
+        (rare, usual, *arguments), vector = values, self.type(node.kind)
+        mask, origin, slow, after = (
+            f"{self.type('i1')} {rare}",
+            self.block,
+            self.fresh(),
+            self.fresh(),
+        )
+        needed = self.call(f"llvm.vector.reduce.or.v{self.width}i1", "i1", [mask])
+        weights = '!prof !{!"branch_weights", i32 1, i32 2000}'
+        self.inside.append(f"br i1 {needed}, label %{slow}, label %{after}, {weights}")
+        self.begin_block(slow)
+        exact = self._from_library(node.detail, node.kind, arguments, True)
+        mended = self.emit(f"select {mask}, {vector} {exact}, {vector} {usual}")
+        self.inside.append(f"br label %{after}")
+        self.begin_block(after)
+        return self.emit(f"phi {vector} [{usual}, %{origin}], [{mended}, %{slow}]")
+
+
+def _type_of(argument: str) -> str:
+    return argument[: argument.index(">") + 1] if argument[0] == "<" else argument.split()[0]
+
+
+def _literal(value: float, kind: Kind) -> str:
+    if kind not in PRECISIONS:
+        return str(int(value))
+    with np.errstate(over="ignore"):
+        rounded = float(PRECISIONS[kind].number(value))
+    return f"0x{struct.pack('>d', rounded).hex()}"

@@ -1,0 +1,101 @@
+"""Estimates at many values of the parameters, in one batch if the model allows it."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from apis_torch.fitting.estimator import Estimate, Estimator
+from apis_torch.fitting.parameters import Parameters, flat
+from apis_torch.problem.problem import Problem
+from apis_torch.problem.response import vectorises
+from apis_torch.problem.variants import Variation
+from apis_torch.sampling.ranks import Ranks
+
+_BATCH_NUMBERS = 1.5e7  # in the linearisation and the paths of one batch
+_PER_ENTRY = 60  # numbers that a linearisation holds for each entry of an n × n matrix
+_FILTERED = 1024  # about the particles of a filter
+REFUSALS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)  # of parameters, by a model
+
+
+class Batches:
+    """An estimate's `gradients` hold one vector, with respect to the parameters' own values."""
+
+    def __init__(self, estimator: Estimator, parameters: Parameters) -> None:
+        self.estimator, self.parameters = estimator, parameters
+        self.variation = Variation(estimator.smoother.model, parameters.leaves)
+        self._tiled: tuple[Problem, Problem] | None = None
+
+    @cached_property
+    def vectorises(self) -> bool:
+        pair = self.parameters.read() + torch.tensor([[0.0], [0.01]], device="cpu")
+        problem = self.estimator.smoother.problem
+        return vectorises(problem, self.variation, self.parameters.raw(pair))
+
+    def size(self, particles: int) -> int:
+        """How many values go into one batch."""
+        if not self.vectorises:
+            return 1
+        problem, guides = self.estimator.smoother.problem, self.estimator.smoother.controller.guides
+        per_point = problem.states * (_PER_ENTRY * guides * problem.states + particles)
+        return max(int(_BATCH_NUMBERS / (problem.points * problem.batch * per_point)), 1)
+
+    def estimate(
+        self,
+        z: Tensor,
+        draw: int,
+        particles: int,
+        *,
+        gradient: bool = False,
+        paths: int = 0,
+        ranks: Ranks | None = None,
+        common: bool = True,
+    ) -> list[Estimate]:
+        """At each of `z` `(D, p)`. Values in one batch have independent noise; so do the batches,
+        unless that is to be `common`."""
+        raw = self.parameters.raw(z)
+
+        def batch(rows: Tensor) -> list[Estimate]:
+            problem = self._at(raw[rows])
+            leaves = (
+                self.parameters.leaves
+                if len(rows) == 1
+                else [problem.values.requires_grad_(gradient)]
+            )
+            stream = [draw] if common else [draw, int(rows[0])]
+            try:
+                estimates, found = self.estimator.estimate_each(
+                    problem, stream, particles, leaves if gradient else (), paths, ranks
+                )
+            except REFUSALS:
+                if len(rows) == 1:
+                    return [Estimate(-math.inf, 0.0, 0.0, math.inf, math.inf, False)]
+                return [one for half in rows.tensor_split(2) for one in batch(half)]
+            own = flat(found).view(len(rows), -1, raw.shape[1]).sum(1) if found else ()
+            for estimate, slope in zip(estimates, own, strict=False):
+                estimate.gradients = [slope]
+            return estimates
+
+        held = particles if gradient or not self.estimator.state.compiled else paths
+        count = -(-len(z) // self.size(held)) if len(z) > 1 else 1
+        return [one for rows in torch.arange(len(z)).tensor_split(count) for one in batch(rows)]
+
+    def lost_mass(self, z: Tensor) -> float:
+        """Summed over `z`; see `Estimator.lost_mass`."""
+        parts = self.parameters.raw(z).split(self.size(_FILTERED)) if len(z) else ()
+        return sum(self.estimator.lost_mass(self._at(part)) for part in parts)
+
+    def _at(self, raw: Tensor) -> Problem:
+        if len(raw) > 1:
+            return self._varied(raw)
+        self.parameters.write_raw(raw[0])
+        return self.estimator.smoother.problem
+
+    def _varied(self, raw: Tensor) -> Problem:
+        problem = self.estimator.smoother.problem
+        series, known = problem.batch, self._tiled
+        if known is None or known[0] is not problem or known[1].batch != series * len(raw):
+            known = self._tiled = problem, problem.select([*range(series)] * len(raw))
+        values = raw.to(problem.like.device).repeat_interleave(series, 0)
+        return known[1].varied(self.variation, values)

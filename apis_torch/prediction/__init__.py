@@ -1,0 +1,1 @@
+"""Each row given the earlier ones."""

@@ -1,0 +1,55 @@
+"""The plot of one-step predictions. Importing this loads matplotlib."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from apis_torch.problem.observations import Observations
+from apis_torch.results.canvas import ALARM, MUTED, add_legend, label, lay_out, positions
+
+_COLOUR = "#1f5fa8"
+_MOST_CHANNELS = 4
+_SURPRISING = 0.005  # in either tail
+
+
+def plot_predictions(frame: pd.DataFrame, data: Observations) -> Figure:
+    names, at = data.names[:_MOST_CHANNELS], positions(data.times, data)
+    figures = f"log-evidence {frame['log_evidence'].sum():.2f}"
+    reliable, warnings = bool(frame["reliable"].all()), frame.attrs.get("warnings", [])
+    figure, axes = lay_out(2 * len(names) + 1, data, reliable, figures, warnings, one_column=True)
+    size = 4.0 if len(data) < 300 else 2.0
+    for index, name in enumerate(names):
+        mean, std, pit = (frame[f"{name}_{part}"].to_numpy() for part in ("mean", "std", "pit"))
+        values, far = data.values[:, index].numpy(), np.minimum(pit, 1 - pit) < _SURPRISING
+        top, bottom = axes[2 * index : 2 * index + 2]
+        floor = -np.inf if (values < 0).any() else 0.0  # counts and amounts end at zero
+        band = (mean - 2 * std).clip(floor), mean + 2 * std
+        top.fill_between(at, *band, color=_COLOUR, alpha=0.2, lw=0, label="predicted ± 2 sd")
+        top.plot(at, mean, color=_COLOUR, lw=1)
+        side = 0 * values if data.censored is None else data.censored[:, index].numpy()
+        for ax, y, exact in ((top, values, side == 0), (bottom, pit, np.isfinite(pit))):
+            ax.plot(at[exact & ~far], y[exact & ~far], ".", color="black", ms=size, label="data")
+            ax.plot(at[far], y[far], "o", color=ALARM, ms=size + 1, label="outside the 99% range")
+        for sign, marker, meaning in ((-1, "v", "below this limit"), (1, "^", "above this limit")):
+            if (limit := side == sign).any():
+                top.plot(at[limit], values[limit], marker, color="black", mfc="none", label=meaning)
+        if np.isfinite(values).any():  # a vague start would flatten all the rest
+            low, high = np.nanmin(values), np.nanmax(values)
+            margin = 0.15 * (high - low) + np.nan_to_num(np.median(std), posinf=0.0) + 1e-12
+            top.set_ylim(low - margin, high + margin)
+        bottom.set_ylim(-0.05, 1.05)
+        label(top, name)
+        label(bottom, f"PIT of {name}")
+    axes[-1].plot(
+        at,
+        frame["log_evidence"].where(data.values.isfinite().any(1).numpy()),
+        ".",
+        color=MUTED,
+        ms=size,
+    )
+    label(axes[-1], "log-probability")
+    entries = {
+        str(one.get_label()): one for ax in axes for one in ax.get_legend_handles_labels()[0]
+    }
+    add_legend(figure, list(entries.values()), list(entries))
+    return figure

@@ -1,0 +1,10 @@
+"""What a user should know about a result."""
+
+from typing import NamedTuple
+
+
+class Finding(NamedTuple):
+    """A warning. A grave one makes the result unreliable."""
+
+    text: str
+    grave: bool = False

@@ -1,0 +1,75 @@
+"""When not to trust a result, and what to change."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from apis_torch.problem.findings import Finding
+
+FEWEST_EFFECTIVE = 50
+LARGEST_EVIDENCE_ERROR = 0.5
+LARGEST_PARETO_K = 0.7
+# A heavy tail matters only once a single weight could move the answer.
+_NOTABLE_WEIGHT = 0.02
+
+
+def judge_weights(
+    *,
+    particles: int,
+    effective: float,
+    evidence_error: float,
+    pareto_k: float,
+    top_weight: float,
+    advice: str,
+) -> list[Finding]:
+    findings = []
+    if effective < FEWEST_EFFECTIVE:
+        findings.append(
+            f"At its worst time the answer rests on {effective:.0f} effective paths of "
+            f"{particles}, too few even for its error bars. {advice}"
+        )
+    if pareto_k > LARGEST_PARETO_K and top_weight > max(_NOTABLE_WEIGHT, 10 / particles):
+        findings.append(
+            f"The weights have a heavy tail (Pareto-k {pareto_k:.2f}; one path holds "
+            f"{top_weight:.0%}), so the errors may be understated. {advice}"
+        )
+    if evidence_error > LARGEST_EVIDENCE_ERROR:
+        findings.append(
+            f"The log-evidence is uncertain by {evidence_error:.2g}, and probably too low. {advice}"
+        )
+    return [Finding(text, grave=True) for text in findings]
+
+
+def judge_rounding(
+    names: Sequence[str], mean: Tensor, std: Tensor, steps_per_row: float, noisy: bool
+) -> list[Finding]:
+    """For float32 states `(T, n)`. Every step rounds the drift, mostly in the same direction."""
+    rounding, spread = torch.finfo(torch.float32).eps * mean.abs().amax(0), std.amax(0)
+    random = spread > rounding / 50
+    random |= noisy and not random.any()  # all of the noise was rounded away
+    coarse = random & (rounding * max(steps_per_row / 8, 2) > spread / 10)
+    return [
+        Finding(
+            f"float32 resolves {names[i]} only to {rounding[i]:.2g}, too coarse for a spread of "
+            f"{spread[i]:.2g}. Use float64, or subtract the typical level from state and data.",
+            grave=True,
+        )
+        for i in coarse.nonzero()[:1, 0].tolist()
+    ]
+
+
+def judge_deaths(particles: int, broken: int, excluded: int) -> list[Finding]:
+    findings = []
+    if broken:
+        findings.append(
+            f"{broken} paths died of NaN or overflow, among {particles} particles, and got weight "
+            "zero: the result is conditional on the model staying defined. If that is not meant, "
+            "lower dt, or clamp the state under roots and logarithms."
+        )
+    if excluded:
+        findings.append(
+            f"{excluded} paths died of a likelihood of zero, among {particles} particles, and got "
+            "weight zero. With a bounded likelihood or start this is expected."
+        )
+    return [Finding(text) for text in findings]

@@ -1,0 +1,2 @@
+# Linear feedback, and a neural guide where that pays.
+name: auto

@@ -1,0 +1,62 @@
+"""What can be done with the result of `fit_bayes`."""
+
+import arviz
+import pytest
+import torch
+from grids import Autoregression, series
+from torch import distributions as dists
+
+import apis_torch as apis
+
+PRIOR = {"mean": dists.Normal(0.0, 1.0), "error": dists.LogNormal(-1.0, 0.5)}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    model = Autoregression(mean=0.1, error=0.5)
+    return apis.fit_bayes(model, series(12), prior=PRIOR, draws=300, dt=1, seed=0)
+
+
+def test_it_is_saved_whole_and_forecasts_as_before(fit, tmp_path):
+    fit.save(tmp_path / "fit.pt")
+    loaded = apis.BayesFit.load(tmp_path / "fit.pt", model=Autoregression(mean=5.0, error=2.0))
+    assert repr(loaded) == repr(fit) and loaded.to_dataframe().equals(fit.to_dataframe())
+    assert loaded.model.mean == fit.model.mean and not loaded.posterior.warnings
+    one, other = (x.posterior.forecast([14.0], particles=50, seed=0) for x in (fit, loaded))
+    assert torch.equal(one.observations.draws, other.observations.draws)
+    assert apis.BayesFit.load(tmp_path / "fit.pt").posterior.plot().axes
+    with pytest.raises(apis.InputError, match="other parameters"):
+        apis.BayesFit.load(tmp_path / "fit.pt", model=Autoregression(rate=0.5))
+
+
+def test_arviz_reads_the_export(fit):
+    summary = arviz.summary(fit.to_arviz(), kind="stats", round_to=8)
+    for name, draws in fit.draws.items():
+        assert float(summary.loc[name, "mean"]) == pytest.approx(draws.mean().item(), abs=1e-6)
+
+
+def test_the_pair_plot_shows_the_draws_and_the_verdict(fit):
+    figure = fit.plot()
+    assert len(figure.axes) == 3 and figure.texts[0].get_text() == "reliable"
+    assert (figure.axes[1].lines[0].get_ydata() == fit.draws["error"].numpy()).all()
+    with pytest.raises(apis.InputError, match="none of the parameters"):
+        fit.plot("noise")
+
+
+def test_asking_the_paths_leaves_the_model_at_its_mode(fit):
+    before = fit.model.error.item()
+    assert fit.posterior.residuals().abs().max() < 3
+    assert fit.posterior.residuals(sampled=True, seed=0).abs().max() < 5
+    assert fit.model.error.item() == before
+
+
+def test_a_sample_that_was_cut_short_is_not_reliable():
+    from apis_torch.bayes.calls import BayesRun
+    from apis_torch.smoother.settings import Settings
+
+    model = Autoregression(mean=0.1, error=0.5)
+    run = BayesRun(model, series(12), Settings(dt=1, seed=0), prior=PRIOR, draws=2000)
+    while not len(run.sample):
+        run.iterate()
+    found = run.result()
+    assert not found.reliable and not found.posterior.reliable and "stopped" in found.warnings[0]

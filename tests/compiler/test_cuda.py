@@ -1,0 +1,104 @@
+"""The CUDA kernel without a GPU: its logic in Numba's simulator, and its types in the compiler."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from exactness import F32, F64, NAN, Plane, Scalar, scalar_data
+from kernels import assert_paths_agree, on_both_paths
+from test_agreement import steered
+
+import apis_torch as apis
+from apis_torch.compiler import cpu, cuda
+from apis_torch.compiler.graph import NotCompilable
+
+numba = pytest.importorskip("numba")
+pytest.importorskip("numba_cuda")
+
+
+def mixture(dtype):
+    data = apis.Observations([0.0, 0.2, 0.4], [[1.2, 0.9], [NAN, 1.1], [0.9, -0.2]])
+    short = apis.Observations([0.1, 0.3], [[0.4, 0.2], [0.1, 0.5]])
+    smoother = steered(Plane("wide", dtype=dtype), [data, short])
+    smoother.controller.extend(smoother.controller)
+    smoother.controller.share_equally(holds_filter=True)
+    return smoother
+
+
+def counts(dtype):
+    model = Scalar(
+        drift=lambda x: x.floor().cos() - x.tanh(),
+        noise=lambda x: (1 + x * x) ** -0.3,
+        law=lambda x: torch.distributions.NegativeBinomial(x.exp(), 0.4),
+        dtype=dtype,
+    )
+    smoother = steered(model, apis.Observations([0.0, 0.2, 0.4], [1.0, 0.0, 3.0]))
+    smoother.controller.share_equally(holds_filter=True)
+    return smoother
+
+
+def as_if_on_a_gpu(patch, device):
+    patch.setattr(cuda, "Device", device)
+    patch.setattr(cpu, "CpuKernel", lambda *parts: cuda.CudaKernel(*parts, torch.empty(0)))
+
+
+class Simulator(cuda.Device):
+    def names(self):
+        whole = {name: getattr(np, name) for name in ("floor", "ceil", "trunc", "rint")}
+        return super().names() | whole | {"uint32": lambda x: np.uint32(int(x) % 2**32)}
+
+    def array(self, tensor):
+        return self.cuda.devicearray.FakeCUDAArray(tensor.numpy())  # in place, as on a GPU
+
+    def launch(self, kernel, threads, arguments, like):
+        kernel[-(-threads // 16), 16](*arguments)
+
+
+def in_the_simulator():
+    for smoother in (mixture(F64), counts(F32)):
+        on_the_cpu = on_both_paths(smoother, particles=12)[0]
+        with pytest.MonkeyPatch.context() as patch:
+            as_if_on_a_gpu(patch, Simulator)
+            simulated = assert_paths_agree(smoother, particles=12)
+        torch.testing.assert_close(simulated["states"], on_the_cpu["states"], rtol=0, atol=1e-4)
+
+
+def test_the_simulator_agrees_with_torch_and_draws_the_noise_of_the_cpu():
+    here = Path(__file__)
+    paths = os.pathsep.join(map(str, here.parents[:3]))
+    done = subprocess.run(  # Numba chooses the simulator when it is imported
+        [sys.executable, "-W", "ignore", "-c", f"import {here.stem} as t; t.in_the_simulator()"],
+        env=os.environ | {"NUMBA_ENABLE_CUDASIM": "1", "PYTHONPATH": paths},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_it_compiles_to_ptx(dtype, monkeypatch):
+    compiled = []
+
+    class Compiler(cuda.Device):
+        def array(self, tensor):
+            return tensor.numpy()
+
+        def launch(self, kernel, threads, arguments, like):
+            types = tuple(map(numba.typeof, arguments))
+            compiled.append(self.cuda.compile_ptx(kernel.py_func, types, cc=(8, 0))[0])
+            raise RuntimeError("no GPU")
+
+    as_if_on_a_gpu(monkeypatch, Compiler)
+    with pytest.raises(NotCompilable, match="no GPU"):
+        on_both_paths(counts(dtype))
+    assert ".entry" in compiled[0] and "mul.wide.u32" in compiled[0]
+
+
+def test_plain_torch_takes_over_from_a_kernel_that_fails(monkeypatch):
+    as_if_on_a_gpu(monkeypatch, cuda.Device)  # which cannot take the CPU's tensors
+    post = apis.smooth(Scalar(), scalar_data(), dt=0.1, particles=300_000, keep_paths=0, seed=0)
+    assert post.reliable and "the CUDA kernel failed" in post.not_compiled

@@ -1,0 +1,194 @@
+"""The hard problems, with defaults: are the answers right, and what do they cost?"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.chains.catalogue import ENTRIES, SIMULATED, chain_of
+from benchmarks.report import (
+    at_points,
+    column,
+    error_ratios,
+    evidence_cost,
+    figure,
+    flagged,
+    geometric_mean,
+    median,
+    rms,
+    table,
+)
+from benchmarks.store import Bench, Job, Result, exported, reference
+
+PROBLEMS = (*SIMULATED, "rare-well", "rare-ring")
+DATA_SEEDS = (1, 2, 3)  # 0 is for development
+# Those that release 1 got wrong or flagged.
+FAILED_BEFORE = (
+    *("lorenz96_64", "lorenz96_128", "fhn_sparse", "growth", "cir", "heston", "heston_daily"),
+    *("lorenz63_0.5", "smoulder"),
+)
+# A result is wrong if it is off by both so much, and so many errors.
+_EVIDENCE_LIMITS, _MEAN_LIMITS = (0.2, 5.0), (0.15, 6.0)
+_QUASI, _MOST_QUASI_DIMENSIONS = ", quasi-random", 10
+
+
+def _data_seed(name: str, wanted: int) -> int:
+    return wanted if name in SIMULATED else 0
+
+
+def _run(name: str, data_seed: int, seed: int) -> Job:
+    """The first data set's runs are timed, as both parts use them."""
+    first = data_seed == DATA_SEEDS[0]
+    seed += 100 * data_seed  # so that a problem with fixed data gets new runs
+    settings = {"name": name, "data_seed": _data_seed(name, data_seed), "seed": seed}
+    return Job("ours.smooth", load="timed" if first else "shared", cold=seed == 100, **settings)
+
+
+def judge(run: Result, truth: Result) -> Result:
+    """How far off a run is. The errors hold the reference's."""
+    if "mean" not in run:
+        return run | dict.fromkeys(("off", "shift", "spread", "doubt"), math.nan) | {"wrong": False}
+    off, error = (
+        run["log_evidence"] - truth["log_evidence"],
+        math.hypot(run["error"], truth["error"]),
+    )
+    mean, std, doubt = (at_points(truth, name, truth) for name in ("mean", "std", "mean_error"))
+    shift = abs(at_points(run, "mean", truth) - mean)
+    errors = np.hypot(at_points(run, "mean_error", truth), doubt)
+    wrong = not (
+        abs(off) <= max(_EVIDENCE_LIMITS[0], _EVIDENCE_LIMITS[1] * error)
+        and (shift <= np.maximum(_MEAN_LIMITS[0] * std, _MEAN_LIMITS[1] * errors)).all()
+    )
+    return run | {
+        "off": abs(off),
+        "shift": (shift / std).max(),
+        "spread": abs(at_points(run, "std", truth) / std - 1).max(),
+        "doubt": truth["error"],
+        "wrong": wrong and run["reliable"],
+    }
+
+
+def report(bench: Bench) -> Iterator[str]:
+    results = bench.run(
+        {
+            name: {
+                f"data seed {data}, run {seed}": (
+                    _run(name, data, seed),
+                    reference(name, _data_seed(name, data)),
+                )
+                for data in bench.pick(DATA_SEEDS[:1], DATA_SEEDS)
+                for seed in bench.seeds(2)
+            }
+            for name in bench.among(PROBLEMS)
+        }
+    )
+    judged = {name: [judge(*pair) for pair in pairs.values()] for name, pairs in results.items()}
+    header = ["Problem", "Flagged", "Reliable and wrong", "Log-evidence off, at most"]
+    header += ["Its error", "The reference's", "Mean off, at most, in sd", "Seconds"]
+    yield table(
+        header,
+        (
+            [
+                *(f"`{name}`", flagged(runs), sum(bool(run["wrong"]) for run in runs)),
+                *(
+                    column(runs, "off").max(),
+                    median(runs, "error"),
+                    round(median(runs, "doubt"), 3),
+                ),
+                *(column(runs, "shift").max(), median(runs, "seconds")),
+            ]
+            for name, runs in judged.items()
+        ),
+    )
+    every = [run for runs in judged.values() for run in runs]
+    yield (
+        f"Of {len(every)} runs, {column(every, 'reliable').mean():.1%} are reliable, and "
+        f"{column(every, 'wrong').sum():.0f} are reliable and wrong."
+    )
+    yield from _one_state(results)
+    for name, runs in judged.items():
+        for label, run in zip(results[name], runs, strict=True):
+            if run["wrong"] or not run["reliable"]:
+                verdict = "Reliable and wrong." if run["wrong"] else " ".join(run["warnings"])
+                off = f"off by {figure(run['off'])} nats and {figure(run['shift'])} sd"
+                yield f"- `{name}`, {label}, {off}: {verdict}"
+
+
+def _one_state(results: dict[str, dict]) -> Iterator[str]:
+    """Quadrature is exact, so it can judge the reported errors."""
+    groups = {
+        f"`{name}`": [
+            (run, truth)
+            for run, truth in pairs.values()
+            if run["reliable"] and run["mean"].shape[1] == 1 and truth["error"] < run["error"] / 3
+        ]
+        for name, pairs in results.items()
+    }
+    groups = {name: pairs for name, pairs in groups.items() if pairs}
+    if groups:
+        groups["All"] = [pair for pairs in groups.values() for pair in pairs]
+        header = ["One state", "Reliable runs", "Real over reported error: log-evidence", "Mean"]
+        yield table(
+            [*header, "Standard deviation off, at most"],
+            (
+                [
+                    name,
+                    len(pairs),
+                    *(f"{ratio:.2f}" for ratio in error_ratios(pairs)),
+                    f"{max(judge(*pair)['spread'] for pair in pairs):.0%}",
+                ]
+                for name, pairs in groups.items()
+            ),
+        )
+
+
+def _filters(problem: Result) -> Iterator[dict[str, Any]]:
+    chain = chain_of(problem)
+    few = chain.states <= 2 and chain.noises * np.diff(chain.points).max() <= _MOST_QUASI_DIMENSIONS
+    # Drawing Sobol points has a high cost for each row, however few they are.
+    for guide in ENTRIES[problem["name"]].guides:
+        for qmc in (False, True)[: 1 + bool(few and len(chain.points) < 1000)]:
+            yield {"guide": guide, "qmc": qmc}
+
+
+def evidence(bench: Bench) -> Iterator[str]:
+    data, jobs = DATA_SEEDS[0], {}
+    allowance = {"seeds": list(bench.seeds(8, 4)), "seconds": bench.pick(0.2, 0.5)}
+    for name in bench.among(PROBLEMS):
+        problem = exported(name, _data_seed(name, data))
+        rivals = {
+            one["guide"] + _QUASI * one["qmc"]: Job(
+                "rivals.filters.fill_time",
+                "particles",
+                "timed",
+                problem=problem,
+                **allowance,
+                **one,
+            )
+            for one in _filters(bench.run(problem))
+        }
+        ours = [_run(name, data, seed) for seed in bench.seeds(3)]
+        jobs[name] = ours, rivals, reference(name, _data_seed(name, data))
+    rows, ratios = [], {}
+    for name, (runs, rivals, truth) in bench.in_turns(jobs).items():
+        costs = {label: evidence_cost(theirs, truth) for label, theirs in rivals.items()}
+        plain = min((label for label in costs if _QUASI not in label), key=costs.get)
+        best, warm = min(costs.values()), evidence_cost(runs, truth)
+        seconds = column(runs, "seconds").mean()
+        cold, stated = warm * (1 + runs[0]["compiling"] / seconds), rms(column(runs, "error")) ** 2
+        ratios[name] = [best / cost for cost in (warm, cold, stated * seconds)]
+        rows.append([f"`{name}`", seconds, warm, plain, costs[plain] / warm, *ratios[name]])
+    yield "Squared error of the log-evidence × CPU seconds, so lower is better."
+    header = ["Problem", "Seconds", "Ours", "The best guide of `particles`", "Our lead"]
+    yield table([*header, "With quasi-random filters too", "Cold", "By our reported error"], rows)
+    for label, names in (("all", ratios), ("those that release 1 failed", FAILED_BEFORE)):
+        if chosen := [ratios[name] for name in names if name in ratios]:
+            warm, cold, stated = (
+                figure(geometric_mean(leads)) for leads in zip(*chosen, strict=True)
+            )
+            least = figure(min(leads[0] for leads in chosen))
+            yield (
+                f"Lead over {label}: geometric mean {warm} ({cold} cold, and {stated} by our "
+                f"reported errors), least {least}."
+            )

@@ -1,0 +1,193 @@
+"""The fused kernel: its speed beside JAX and release 1, its time to compile, and its noise."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+
+import apis_torch as apis
+from apis_torch.problem.posing import calling
+from apis_torch.sampling.rollout import roll_out
+from benchmarks import ours
+from benchmarks.cases import Case
+from benchmarks.parts.fits import STARTS
+from benchmarks.problems import build
+from benchmarks.report import column, figure, table
+from benchmarks.store import Bench, Job, Result, exported
+from benchmarks.timing import fastest
+
+NETWORK = "network-100"
+_BLOCK = (200, 5000)  # steps and particles of noise that are drawn at a time
+_TAILS = (1, 2, 3, 4, 5, 5.5, 6)
+
+
+def _rollout(case: Case, particles: int, controller: Any = None, **options: Any) -> Callable:
+    """Tracing is left out of the time, as JAX's is."""
+    smoother = ours.solve(apis.Smoother, case, controller=controller or "linear")
+    if ours.COMPILES:
+        from apis_torch.sampling.sampler import Sampler
+        from apis_torch.sampling.stepping import FusedStepper
+
+        with calling(case.model):
+            steering = smoother.controller if controller else None
+            stepper = FusedStepper(Sampler(smoother.problem, steering))
+    else:
+        stepper = smoother.sampler()
+
+    def run() -> Any:
+        with calling(case.model):
+            return roll_out(stepper, particles, **options)
+
+    return run
+
+
+def _walk(steps: int, states: int, dtype: torch.dtype) -> Case:
+    model = apis.models.BrownianMotion(noise=[1.0] * states, start=[0.0] * states).to(dtype)
+    return Case(model, apis.Observations([1.0], [[0.0] * states]), 1 / steps, 0.0)
+
+
+def step(particles: int, dtype: str) -> Result:
+    """Nanoseconds per particle and step: with control, weights, likelihood and stored states."""
+    case = build(NETWORK, 0, dtype)
+    post = ours.solve(apis.smooth, case, controller="linear", seed=0)
+    assert post.controller.trained and getattr(post.controller, "guides", 1) == 1
+    (points, states), precision = post.mean.shape, getattr(torch, dtype)
+    out = torch.zeros(points, 1, states, particles, dtype=precision)
+    work = {"step": _rollout(case, particles, post.controller, out=out)}
+    if ours.COMPILES:
+        noise = torch.zeros(points - 1, states, particles)
+        work["randn"] = lambda: torch.randn(noise.shape, out=noise)
+        work["walk"] = _rollout(_walk(points - 1, states, precision), particles)
+    return {name: 1e9 * fastest(job) / ((points - 1) * particles) for name, job in work.items()}
+
+
+def compile_cold(model: str) -> Result:
+    """All kernels of one call of `smooth`, beside the same call when they are known."""
+    made, times = getattr(apis.models, model)(), torch.arange(1, 11, dtype=torch.float64) / 2
+    data = apis.simulate(made, times, dt=0.01, t0=0, seed=0).observations
+    case = Case(made, data, 0.01, 0.0)
+    return ours.measured(ours.solve, apis.smooth, case, seed=0, compile=True, cold=True)[1]
+
+
+def noise(blocks: int) -> list[tuple[str, float, float, float]]:
+    """Statistics of the kernel's draws: what is found, what is expected, and the standard error."""
+    torch.manual_seed(0)
+    draw = _rollout(_walk(_BLOCK[0], 1, torch.float32), _BLOCK[1], record=["noises"])
+    sums, beyond, neighbours = np.zeros(4), np.zeros(len(_TAILS)), np.zeros(2)
+    for _ in range(blocks):
+        z = draw().recorded["noises"].view(_BLOCK).double().numpy()
+        squares = z * z
+        sums += [z.sum(), squares.sum(), np.vdot(squares, z), np.vdot(squares, squares)]
+        beyond += [np.count_nonzero(squares > limit**2) for limit in _TAILS]
+        neighbours += [np.vdot(z, np.roll(z, 1, axis)) for axis in (0, 1)]
+    count, chances = blocks * math.prod(_BLOCK), 2 * stats.norm.sf(_TAILS)
+    names = [f"Mean of z{power}" for power in ("", "²", "³", "⁴")]
+    names += [f"Correlation with the next {what}" for what in ("step", "particle")]
+    names += [f"Share beyond ±{limit}" for limit in _TAILS]
+    found, expected = np.r_[sums, neighbours, beyond] / count, np.r_[0, 1, 0, 3, 0, 0, chances]
+    errors = np.sqrt(np.r_[1, 2, 15, 96, 1, 1, chances * (1 - chances)] / count)
+    return list(zip(names, found, expected, errors, strict=True))
+
+
+def _steps(bench: Bench) -> str:
+    problem, jobs = exported(NETWORK), {}
+    for dtype in ("float32", "float64"):
+        for particles in bench.pick((256,), (256, 4000)):
+            size = {"particles": particles, "dtype": dtype}
+            jobs[dtype, particles] = (
+                Job("parts.kernel.step", "package", "timed", **size),
+                Job("rivals.scan.step", "numpyro", "timed", problem=problem, **size),
+                Job("parts.kernel.step", "release-1", "timed", **size),
+            )
+    rows = []
+    for key, (new, scan, old) in bench.run(jobs).items():
+        others = (scan, old["step"], new["randn"], new["walk"])
+        cells = [f"{figure(time)} ({figure(time / new['step'])}×)" for time in others]
+        rows.append([*key, new["step"], *cells])
+    header = ["Type", "Particles", "Our step, in ns per particle", "A jitted JAX scan", "Release 1"]
+    return table([*header, "`torch.randn` of its noise", "The kernel's noise alone"], rows)
+
+
+def _whole(bench: Bench) -> Iterator[str]:
+    """The ways take turns, since a machine's speed drifts."""
+    size = {"name": NETWORK, "dtype": "float32", "particles": bench.pick(10_000, 100_000)}
+    ways = {
+        "`compile=False`": {"compile": False, "threads": 1},
+        "One thread": {"threads": 1},
+        "Two threads": {"threads": 2},
+    }
+    turns = bench.run(
+        [
+            [Job("ours.smooth", load="whole", seed=seed, **size, **way) for way in ways.values()]
+            for seed in bench.seeds(5, 1)
+        ]
+    )
+    walls = np.array([column(turn, "wall") for turn in turns])
+    gains = ["", *np.median(walls[:, :-1] / walls[:, 1:], 0)]
+    rows = zip(ways, np.median(walls, 0), gains, strict=True)
+    yield table([f"`smooth`, {size['particles']:,} particles", "Wall seconds", "Speed-up"], rows)
+    same = all(
+        np.array_equal(one[name], two[name])
+        for _, one, two in turns
+        for name in ("log_evidence", "mean", "std")
+    )
+    yield f"Two threads give the same numbers as one: {figure(same)}."
+
+
+def _releases(bench: Bench) -> str:
+    def in_turn(function: str, turns: list[list[dict]]) -> list[list[Result]]:
+        found: dict[str, list[Result]] = {"package": [], "release-1": []}
+        for turn in turns:
+            for release, runs in found.items():
+                runs += bench.run([Job(function, release, "timed", **one) for one in turn])
+        return list(found.values())
+
+    nile = [[{"name": "nile", "seed": 7 * k + s} for s in range(7)] for k in bench.seeds(4, 1)]
+    jobs = {"Smoothing `nile`": in_turn("ours.smooth", nile)} | {
+        f"Fitting `{name}`": in_turn(
+            "ours.fit",
+            [[{"name": name, "start": STARTS[name], "seed": s}] for s in bench.seeds(5, 1)],
+        )
+        for name in bench.pick(("volatility",), ("thalamic", "volatility"))
+    }
+    rows = []
+    for label, (new, old) in jobs.items():
+        now, before = (np.median(column(runs, "seconds")) for runs in (new, old))
+        gap = new[0]["log_evidence"] - old[0]["log_evidence"]
+        rows.append([label, now, before, now / before, gap])
+    return table(["Job", "CPU seconds", "Release 1", "Share", "Log-evidence gained"], rows)
+
+
+def report(bench: Bench) -> Iterator[str]:
+    yield _steps(bench)
+    yield from _whole(bench)
+    yield _releases(bench)
+    models = [
+        name for name in apis.models.__all__ if hasattr(getattr(apis.models, name), "from_data")
+    ]
+    cold = bench.run(
+        {
+            name: Job("parts.kernel.compile_cold", load="timed", model=name)
+            for name in bench.among(models)
+        }
+    )
+    yield table(
+        ["Model", "Kernels", "Seconds to compile them", "The rest of `smooth`, with tracing"],
+        ([f"`{name}`", r["kernels"], r["compiling"], r["seconds"]] for name, r in cold.items()),
+    )
+    blocks = bench.pick(10, 1000)
+    yield table(
+        [
+            f"Of {blocks * math.prod(_BLOCK):,} draws",
+            "Found",
+            "Expected",
+            "Off, in standard errors",
+        ],
+        (
+            [name, figure(found, 5), figure(expected, 5), (found - expected) / error]
+            for name, found, expected, error in bench.run(Job("parts.kernel.noise", blocks=blocks))
+        ),
+    )

@@ -1,1 +1,0 @@
-"""Accuracy per second beside other smoothers, and how time and memory grow."""

@@ -9,21 +9,27 @@ extra_css: [style.css]
 
 nav:
   - Overview: index.md
+  - Tutorial: tutorial.md
   - Guide:
       - Writing a model: models.md
+      - Totals, mixed laws and maps: totals.md
       - Model catalogue: catalogue.md
       - Bringing data: data.md
       - Working with results: results.md
       - Reading the diagnostics: diagnostics.md
       - Controllers: controllers.md
       - Fitting: fitting.md
+      - A posterior over parameters: bayes.md
       - Integration schemes: schemes.md
       - The command line: command-line.md
+      - Compiling: compiling.md
       - Scaling: scaling.md
   - Examples:
       - Spike counts: examples/spikes.md
       - fMRI: examples/fmri.md
       - CO₂: examples/co2.md
+      - An epidemic: examples/epidemic.md
+      - A drug in many subjects: examples/drug.md
   - Background:
       - The method: method.md
       - Baselines: baselines.md

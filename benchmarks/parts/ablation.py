@@ -17,7 +17,7 @@ from benchmarks.chains.catalogue import SIMULATED
 from benchmarks.report import column, figure, rms, table
 from benchmarks.store import Bench, Job, Result, reference
 
-PROBLEMS = ("growth", "two-modes", "rare-well", "fhn_sparse", "cir", "dhaka", "lorenz96_64")
+PROBLEMS = ("growth", "network-random", "rare-well", "fhn_sparse", "cir", "dhaka", "lorenz96_64")
 _STEPS = "Thijssen-Kappen steps"
 
 

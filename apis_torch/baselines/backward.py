@@ -132,6 +132,7 @@ def _resummarise(
         mean=mean,
         variance=variance,
         mean_variance=_mean_variance(states, mean, slots, cuts),
+        variance_variance=torch.zeros_like(mean),  # the filter's says nothing of these paths
         path_concentration=concentration,
         marginal_concentration=concentration,
         paths=paths,

@@ -12,7 +12,7 @@ from apis_torch.problem.findings import Finding
 from apis_torch.problem.problem import Problem
 from apis_torch.problem.seeding import Stream, seeded
 from apis_torch.results.posterior import Posterior
-from apis_torch.sampling.diagnostics import judge_rounding
+from apis_torch.sampling.diagnostics import judge_rounding, judge_spread
 from apis_torch.sampling.final import Budget, Plan, Progress, draw_sample
 from apis_torch.sampling.pooling import Pool
 from apis_torch.sampling.ranks import ALONE, Ranks
@@ -43,11 +43,14 @@ def merge(pool: Pool, plan: Plan, series: int, budget: Budget, not_compiled: str
     # Each population rounds its share of the kept paths up, which leaves a few too many.
     if (count := budget.keep_paths) is not None and len(weights) > count:
         paths, weights = paths[..., systematic(weights, count)], weights.new_ones(count)
+    doubts = pool.doubts(plan.advice) or judge_spread(
+        problem.state_names(), problem.grids[series].times, pool.std_error
+    )
     return posterior_of(
         problem,
         series,
         budget,
-        [*plan.findings.get(series, []), *pool.doubts(plan.advice), *pool.deaths()],
+        [*plan.findings.get(series, []), *doubts, *pool.deaths()],
         mean=mean,
         std=std,
         mean_error=mean_error.to(like.dtype),

@@ -8,6 +8,7 @@ from torch import Tensor
 from apis_torch.problem.findings import Finding
 
 FEWEST_EFFECTIVE = 50
+LARGEST_STD_ERROR = (2 * FEWEST_EFFECTIVE) ** -0.5  # as that many Gaussian draws would leave
 LARGEST_EVIDENCE_ERROR = 0.5
 LARGEST_PARETO_K = 0.7
 # A heavy tail matters only once a single weight could move the answer.
@@ -39,6 +40,20 @@ def judge_weights(
             f"The log-evidence is uncertain by {evidence_error:.2g}, and probably too low. {advice}"
         )
     return [Finding(text, grave=True) for text in findings]
+
+
+def judge_spread(names: Sequence[str], times: Tensor, std_error: Tensor) -> list[Finding]:
+    """A far mode of little mass can hold most of a variance, and leave the mean alone."""
+    point, state = divmod(int(std_error.argmax()), len(names))
+    if (error := float(std_error[point, state])) <= LARGEST_STD_ERROR:
+        return []
+    return [
+        Finding(
+            f"The standard deviation of {names[state]} at t = {float(times[point]):g} rests on a "
+            f"few far paths, and is uncertain by {error:.0%} or more. Use quantiles, or raise "
+            "particles."
+        )
+    ]
 
 
 def judge_rounding(

@@ -73,7 +73,7 @@ class Plan:
     """How the final sample is to be drawn.
 
     Attributes:
-        most_particles: How far it may grow while it is too thin, or one path dominates it.
+        most_particles: How far it may grow while it is too thin, or a few paths dominate it.
         stops, resample: See `roll_out`.
         variance: What N times the variance of the log-evidence is expected to be.
         findings: For each series, what learning found wrong.
@@ -120,7 +120,7 @@ def draw_sample(
             summaries[series] = kept + fresh[series]
         pools = [Pool(found, drawer.total) for found in summaries]
         wanted = min(_GROWTH * drawer.total, plan.most_particles)
-        if wanted < 1.5 * drawer.total or all(p.summaries and not p.doubts("") for p in pools):
+        if wanted < 1.5 * drawer.total or all(pool.is_enough for pool in pools):
             break
     for series, pool in enumerate(pools):
         if not pool.summaries:

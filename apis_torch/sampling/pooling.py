@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from apis_torch.problem.findings import Finding
-from apis_torch.sampling.diagnostics import judge_deaths, judge_weights
+from apis_torch.sampling.diagnostics import LARGEST_STD_ERROR, judge_deaths, judge_weights
 from apis_torch.sampling.pareto import pareto_k
 from apis_torch.sampling.summary import Summary
+
+_NEGLIGIBLE = 0.1  # of a state's usual spread
 
 
 @dataclass
@@ -64,8 +66,31 @@ class Pool:
             mean_variance += share**2 * (one.mean_variance + one.evidence_variance * offset)
         return mean, variance.sqrt(), mean_variance.sqrt()
 
+    @cached_property
+    def std_error(self) -> Tensor:
+        """The Monte Carlo error of the standard deviation, as a share of it, `(T, n)`."""
+        mean, std, _ = self.moments()
+        variance, squared = std.square(), torch.zeros_like(mean)
+        for share, one in self.parts:
+            own = one.variance.double()
+            excess = own + (one.mean - mean).square() - variance
+            squared += share**2 * (
+                one.variance_variance * own.square() + one.evidence_variance * excess.square()
+            )
+        # The last path of a dying state holds all of its spread, which is then of no interest.
+        rounding = torch.finfo(self.summaries[0].mean.dtype).eps * mean.abs()
+        scale = std.maximum(_NEGLIGIBLE * std.mean(0)).maximum(rounding / _NEGLIGIBLE**2)
+        return (squared.sqrt() / (2 * std * scale)).nan_to_num(0.0, 0.0)
+
+    @property
+    def is_enough(self) -> bool:
+        """Whether a larger sample has nothing to cure."""
+        if not self.summaries or self.doubts(""):
+            return False
+        return bool(self.std_error.max() <= LARGEST_STD_ERROR)
+
     def doubts(self, advice: str) -> list[Finding]:
-        """What a larger sample might cure."""
+        """About the weights."""
         return judge_weights(
             particles=self.particles,
             effective=1 / self._of_squares("marginal_concentration"),

@@ -49,6 +49,7 @@ class Summary:
     mean: Tensor  # (T, n)
     variance: Tensor
     mean_variance: Tensor  # the squared Monte Carlo error of the mean
+    variance_variance: Tensor  # and that of the variance, relative to it
     path_concentration: float  # Σ w² over the ancestors at the first time
     marginal_concentration: float  # the largest Σ w² over families, at any time
     top_weight: float
@@ -118,6 +119,7 @@ def summarise(
         mean=gatherer.mean,
         variance=gatherer.variance,
         mean_variance=gatherer.mean_variance,
+        variance_variance=gatherer.variance_variance,
         path_concentration=float(ancestral.square().sum()),
         marginal_concentration=float(torch.stack(concentrations).max()),
         top_weight=float(tail.max()),
@@ -165,7 +167,8 @@ class _Gatherer:
         self.rollout, self.series, self.points, self.generator = rollout, series, points, generator
         like, (n, count) = stages[0].states, stages[0].states.shape
         resampled = any(stage.ancestors is not None for stage in stages)
-        self.mean, self.variance, self.mean_variance = like.new_empty(3, points, n)
+        moments = like.new_empty(4, points, n)
+        self.mean, self.variance, self.mean_variance, self.variance_variance = moments
         wants_cloud = keep.needs_cloud or resampled
         self.cloud = room(like, points, n, min(keep.cloud, count)) if wants_cloud else None
         self.kept = torch.arange(points) if keep.points is None else keep.points
@@ -222,11 +225,15 @@ class _Gatherer:
             rough = states[block] @ weights  # deviations from it do not cancel in float32
             deviation = states[block] - rough[..., None]
             sums = groups.sums(deviation, weights)
-            rest = sums.sum(-1)
+            squares = groups.sums(deviation.square_(), weights)
+            rest, total = sums.sum(-1), squares.sum(-1, keepdim=True)
             self.mean[at] = rough + rest
-            self.variance[at] = (deviation.square_() @ weights - rest.square()).clamp_min_(0.0)
+            self.variance[at] = (total[..., 0] - rest.square()).clamp_min_(0.0)
             self.mean_variance[at] = (
                 sums.addcmul_(rest[..., None], shares, value=-1).square_().sum(-1)
+            )
+            self.variance_variance[at] = (
+                (squares / total - shares).square_().sum(-1).nan_to_num(0.0)
             )
 
 

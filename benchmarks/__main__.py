@@ -25,7 +25,7 @@ class Part(NamedTuple):
 
 
 PARTS = {
-    "kernel": Part("kernel.report", 11, "the fused kernel: speed, compiling and noise"),
+    "kernel": Part("kernel.report", 14, "the fused kernel: speed, compiling and noise"),
     "scaling": Part("scaling.report", 3, "time and memory, many series, two processes"),
     "hard": Part("hard.report", 14, "whether the hard problems come out right"),
     "evidence": Part("hard.evidence", 11, "their log-evidence per second, beside `particles`"),

@@ -122,7 +122,7 @@ def _whole(bench: Bench) -> Iterator[str]:
     turns = bench.run(
         [
             [Job("ours.smooth", load="whole", seed=seed, **size, **way) for way in ways.values()]
-            for seed in bench.seeds(5, 1)
+            for seed in bench.seeds(15, 1)
         ]
     )
     walls = np.array([column(turn, "wall") for turn in turns])

@@ -33,7 +33,7 @@ def draw_posteriors(
 
 def merge(pool: Pool, plan: Plan, series: int, budget: Budget, not_compiled: str) -> Posterior:
     problem, like = plan.sampler.problem, plan.sampler.problem.like
-    mean, std, mean_error = pool.moments()
+    mean, std, mean_error = pool.moments
     paths = _joined([one.paths for one in pool.summaries])
     weights = _joined([share * one.path_weights for share, one in pool.parts]).to(like.dtype)
     cloud, cloud_weights = paths, weights
@@ -44,7 +44,7 @@ def merge(pool: Pool, plan: Plan, series: int, budget: Budget, not_compiled: str
     if (count := budget.keep_paths) is not None and len(weights) > count:
         paths, weights = paths[..., systematic(weights, count)], weights.new_ones(count)
     doubts = pool.doubts(plan.advice) or judge_spread(
-        problem.state_names(), problem.grids[series].times, pool.std_error
+        problem.state_names(), problem.grids[series].times, pool.relative_std_error
     )
     return posterior_of(
         problem,

@@ -42,10 +42,10 @@ def judge_weights(
     return [Finding(text, grave=True) for text in findings]
 
 
-def judge_spread(names: Sequence[str], times: Tensor, std_error: Tensor) -> list[Finding]:
+def judge_spread(names: Sequence[str], times: Tensor, relative_error: Tensor) -> list[Finding]:
     """A far mode of little mass can hold most of a variance, and leave the mean alone."""
-    point, state = divmod(int(std_error.argmax()), len(names))
-    if (error := float(std_error[point, state])) <= LARGEST_STD_ERROR:
+    point, state = divmod(int(relative_error.argmax()), len(names))
+    if (error := float(relative_error[point, state])) <= LARGEST_STD_ERROR:
         return []
     return [
         Finding(

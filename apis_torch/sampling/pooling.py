@@ -55,6 +55,7 @@ class Pool:
     def _of_squares(self, name: str) -> float:
         return sum(share**2 * getattr(one, name) for share, one in self.parts)
 
+    @cached_property
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, the standard deviation and the error of the mean, in float64."""
         mean = torch.stack([share * one.mean.double() for share, one in self.parts]).sum(0)
@@ -67,9 +68,9 @@ class Pool:
         return mean, variance.sqrt(), mean_variance.sqrt()
 
     @cached_property
-    def std_error(self) -> Tensor:
+    def relative_std_error(self) -> Tensor:
         """The Monte Carlo error of the standard deviation, as a share of it, `(T, n)`."""
-        mean, std, _ = self.moments()
+        mean, std, _ = self.moments
         variance, squared = std.square(), torch.zeros_like(mean)
         for share, one in self.parts:
             own = one.variance.double()
@@ -87,7 +88,7 @@ class Pool:
         """Whether a larger sample has nothing to cure."""
         if not self.summaries or self.doubts(""):
             return False
-        return bool(self.std_error.max() <= LARGEST_STD_ERROR)
+        return bool(self.relative_std_error.max() <= LARGEST_STD_ERROR)
 
     def doubts(self, advice: str) -> list[Finding]:
         """About the weights."""

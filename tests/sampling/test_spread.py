@@ -52,8 +52,8 @@ def test_the_error_is_the_scatter_between_runs(memory):
         plan = plan_of(model, 4000)
         pools = [draw_sample(plan, Budget(memory), seed).pools[0] for seed in range(runs)]
     assert (len(pools[0].summaries) > 1) == (memory < 1)
-    real = torch.stack([pool.moments()[1][0, 0] / model.std - 1 for pool in pools])
-    stated = torch.stack([pool.std_error[0, 0] for pool in pools])
+    real = torch.stack([pool.moments[1][0, 0] / model.std - 1 for pool in pools])
+    stated = torch.stack([pool.relative_std_error[0, 0] for pool in pools])
     assert abs(real.norm() / stated.norm() - 1) < ERRORS / math.sqrt(2 * runs)
 
 

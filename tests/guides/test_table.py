@@ -11,6 +11,7 @@ from scipy import stats
 from torch import distributions as dists
 
 import apis_torch as apis
+from benchmarks.problems import build
 
 
 def is_tabulated(post):
@@ -46,6 +47,20 @@ def test_its_range_reaches_a_level_that_no_filter_follows():
     post = apis.smooth(model, data, dt=1, seed=0)
     assert is_tabulated(post) and post.mean[-1, 0] > 4
     assert_exact(post, quadrature(model, data, 1, bounds=(-5, 9), points=1000), slack=1e-4)
+
+
+@pytest.mark.parametrize("seed", [3, 10])
+def test_the_spacing_settles_on_a_map_with_a_steep_fold(seed):
+    model, data, dt, t0, _ = build("growth", seed)
+    post = apis.smooth(model, data, dt=dt, t0=t0, seed=1)
+    assert is_tabulated(post)
+    assert_exact(post, quadrature(model, data, dt, t0, bounds=(-40, 40), points=1000), slack=1e-4)
+
+
+def test_a_little_mass_where_the_noise_vanishes_does_not_stop_the_table():
+    model, data, dt, t0, _ = build("cir", 1)
+    post = apis.smooth(model, data, dt=dt, t0=t0, seed=1)
+    assert is_tabulated(post) and post.log_evidence_error < 1e-3
 
 
 @pytest.mark.parametrize("value", [0.2, 0.55, -0.8])

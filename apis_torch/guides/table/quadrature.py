@@ -20,6 +20,7 @@ _SPARE_DEPTH = 9.0  # between the posterior's notable terms and those that are l
 _COARSEST = 0.85  # the spacing over the narrowest feature; a Gaussian's error is then 1e-12
 _SLACK = 1.35  # by which a spacing may exceed its aim, before the sweep is made again
 _EMPTY, _EMPTY_EDGES = 1e-11, 1e-7  # masses
+_SINGULAR = 1e-3 * recursions.SHARPEST**4  # the sharpness of so much mass that no node resolves
 PER_SWEEP, _PER_NODE, _PER_PROBE, _PER_TERM = 4e-3, 100e-9, 30e-9, 3e-9  # counted seconds
 _MOST_NODES, _MOST_SWEEPS = 8e6, 14
 
@@ -145,7 +146,8 @@ def settled(
 
     If `wide`, its boxes hold all that the filter keeps; and else the posterior, with empty edges.
     """
-    spent = 0.0
+    spent, widest = 0.0, torch.full_like(layout.boxes.spacing, math.inf)
+    unresolved, singular = widest, widest < 0
     for _ in range(_MOST_SWEEPS):
         found = sweep(problem, layout, budget - spent, draws=draws, tame=wide)
         spent += found.cost
@@ -159,7 +161,12 @@ def settled(
         )
         if not (wide or dead):
             short &= found.edges > _EMPTY_EDGES
-        coarse = found.backward.sharpness ** (1 / 8) > _SLACK * fineness * _OVERLAP
+        sharpness, aim = found.backward.sharpness, (fineness * _OVERLAP) ** 8
+        # No spacing resolves a step whose noise vanishes, so a little such mass is let be.
+        singular = (singular | (sharpness > unresolved / 2)) & (sharpness < _SINGULAR)
+        sharpness[singular] = aim
+        coarse = sharpness > aim * _SLACK**8
+        unresolved = sharpness.where(coarse, math.inf)
         shallow = deepest > depth - _SPARE_DEPTH
         if not (dead or shallow or short.any() or coarse.any()):
             return found._replace(cost=spent)
@@ -169,8 +176,11 @@ def settled(
                 boxes=_grown(found, low, high, 1.0 if short.any() else _finer_rows(problem, boxes))
             )
         else:
+            # A spacing that has once failed is not tried again, or the sweeps could go in circles.
+            widest = widest.where(~coarse, boxes.spacing / _OVERLAP)
+            factor = _shrinking(found, fineness).minimum(widest / boxes.spacing)
             layout = layout._replace(
-                boxes=_grown(found, low, high, _shrinking(found, fineness), None if wide else short)
+                boxes=_grown(found, low, high, factor, None if wide else short)
             )
         if shallow or (dead and not short.any()):
             layout = deepened(

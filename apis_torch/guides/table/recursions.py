@@ -18,7 +18,7 @@ _DEEPEST_UNSCALED = 600.0  # nats, short of underflow
 _NOTABLE = 1e-5  # of the posterior
 HELD = 0.8  # of the depth: terms down to there must find nodes, and the rest need not
 _UNSTABLE = 1.5  # a step's slope
-_SHARPEST = 16.0  # squared; an unresolved term can only be wrong by its own mass
+SHARPEST = 16.0  # squared; an unresolved term can only be wrong by its own mass
 
 
 class Branches(NamedTuple):
@@ -251,7 +251,7 @@ def _separation(branches: Numbers, node: int, branch: int, other: int, gaussian:
         if gaussian[3] > 0
         else 0.0
     )
-    return min(_SHARPEST, e * e + f * f)
+    return min(SHARPEST, e * e + f * f)
 
 
 def _note_draws(branches: Numbers, branch: int, node: int, sums: Numbers, draws: Numbers) -> None:
@@ -362,7 +362,7 @@ def _step_back(
                 if not whole[axis]:
                     ratio = spacing[axis] / branches.root[1 - axis, branch]
                     out.sharpness[point + 1, series, axis] += sums[0] * _eighth(
-                        min(ratio * ratio, _SHARPEST)
+                        min(ratio * ratio, SHARPEST)
                     )
                 step = 1 if axis else count[1]
                 place = (node - source) // step % count[axis]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from apis_torch.guides.controllers import Controller
+from apis_torch.problem.blocks import time_blocks
 from apis_torch.problem.problem import Problem
 from apis_torch.smc.deadline import NEVER, Deadline
 from apis_torch.smc.final import Plan
@@ -66,10 +67,13 @@ def describe(rollout: Rollout, weights: Tensor, ess: Tensor, ranks: Ranks = ALON
     passages = [
         generation.passage for generation in rollout.generations if generation.passage is not None
     ]
-    gain = torch.stack([passage.gain[:, 0] for passage in passages])
-    log_g = torch.stack([passage.log_likelihood[:, 0] for passage in passages])
-    costs = torch.where(weights > 0, torch.stack([log_g - gain, -log_g]) * weights, 0.0)
-    steering, data = ranks.sum(costs.sum((2, 3))).cpu()
+    weights, costs = weights.expand(len(passages), -1, -1), []
+    for part in time_blocks(len(passages), weights[0].numel(), weights):
+        gain = torch.stack([passage.gain[:, 0] for passage in passages[part]])
+        log_g = torch.stack([passage.log_likelihood[:, 0] for passage in passages[part]])
+        terms = torch.stack([log_g - gain, -log_g]) * weights[part]
+        costs.append(terms.where(weights[part] > 0, 0.0).sum((2, 3)))
+    steering, data = ranks.sum(torch.cat(costs, 1)).cpu()
     return {
         "ess": ess.mean().item(),
         "annealed_ess": ess.mean().item(),

@@ -30,4 +30,5 @@ def measles(town: str, particles: int, repeats: int) -> list[Result]:
     estimates = pd.read_csv(Path(os.environ["APIS_DATA"], "uk_measles_estimates.csv"), index_col=0)
     theta = estimates.drop(columns=["loglik", "loglik_sd"]).loc[town].to_dict() | {"mu": 0.02}
     settings = {"model": "001", "interp_method": "linear", "clean": True}
-    return _filters(pypomp.models.UKMeasles.pomp(town, theta, **settings), particles, repeats)
+    model = pypomp.models.UKMeasles.pomp(town, pypomp.PompParameters(theta), **settings)
+    return _filters(model, particles, repeats)

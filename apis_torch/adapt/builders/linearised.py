@@ -98,11 +98,12 @@ class Linearised:
         if problem.noise_varies and problem.points > 2 * steps:
             early = _beginning(trials, steps)
             recipe, _, trial = self._compete(early, first.beginning(steps))
-            idle = trial.divergence > self.helpful * early.try_out(early.best.mixture).divergence
-            trials.spent = early.spent
-            if idle and trials.state.effort == 1 and not trials.goal.passes:
-                return Attempt()  # it is needed only if the filters fail
+            plain, trials.spent = early.try_out(early.best.mixture), early.spent
+            if self._is_idle(trials, trial, plain):
+                return Attempt()
             _, fit, trial = _candidate(trials, recipe, _settle(trials, recipe, recipe.read(first)))
+            if not trials.best.mixture.count and self._is_idle(trials, trial, trials.best):
+                return Attempt()
         else:
             recipe, fit, trial = self._compete(trials, first)
         note = FirstFit(
@@ -112,6 +113,11 @@ class Linearised:
             fit.linearisation.has_gradients,
         )
         return Attempt(trial, note=note, changes={"linear": trial.mixture})
+
+    def _is_idle(self, trials: Trials, guided: Trial, plain: Trial) -> bool:
+        """A guide that leaves the filter's divergence is needed only if the filters fail."""
+        idle = guided.divergence > self.helpful * plain.divergence
+        return idle and trials.state.effort == 1 and not trials.goal.passes
 
     def _compete(self, trials: Trials, first: Marginals) -> _Candidate:
         found: list[_Candidate] = []

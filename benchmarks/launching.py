@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASES = {"release-1": "ffd45dd", "release-2": "3d510a2"}
+RELEASES = {"release-2": "3d510a2"}
 REQUIREMENTS = {
     "particles": ["particles==0.4", "numpy<2"],
     "numpyro": ["numpyro==0.22.0", "jax==0.10.2"],

@@ -1,7 +1,6 @@
-"""Timed runs of the package. They work under earlier releases too."""
+"""Timed runs of the package. They work under release 2 too."""
 
 import functools
-import importlib.util
 import math
 import os
 import sys
@@ -17,12 +16,12 @@ from unittest.mock import patch
 import torch
 
 import apis_torch as apis
+from apis_torch.compiler import cpu
 from benchmarks.cases import Case
 from benchmarks.problems import build
 from benchmarks.store import Result
 from benchmarks.timing import peak_gigabytes, timed
 
-COMPILES = importlib.util.find_spec("apis_torch.compiler") is not None
 _PILOT_NUMBERS = 6e7  # states simulated in a pilot's final sample
 _FIGURES = ("log_evidence", "ess", "particles", "reliable", "resamplings")
 
@@ -37,7 +36,7 @@ def solve(function: Callable, case: Case, **settings: Any) -> Any:
 def _warm_up() -> None:
     """Imports that wait for a first call are charged to no method."""
     case = build("double-well")._replace(dt=0.1)
-    solve(apis.smooth, case, seed=0, **({"compile": True} if COMPILES else {}))
+    solve(apis.smooth, case, seed=0, compile=True)
 
 
 def measured(function: Callable, *arguments: Any, cold: bool = False, **options: Any) -> tuple:
@@ -48,24 +47,21 @@ def measured(function: Callable, *arguments: Any, cold: bool = False, **options:
     _warm_up()
     builds = []
     with ExitStack() as stack:
-        if COMPILES:
-            from apis_torch.compiler import cpu
+        machine = sys.modules.get("apis_torch.compiler.machine", cpu)  # release 2 has none
 
-            machine = sys.modules.get("apis_torch.compiler.machine", cpu)  # release 2 has none
+        def counted(make: Callable[[], bytes]) -> bytes:
+            began = time.thread_time()
+            code = make()
+            builds.append(time.thread_time() - began)
+            return code
 
-            def counted(make: Callable[[], bytes]) -> bytes:
-                began = time.thread_time()
-                code = make()
-                builds.append(time.thread_time() - began)
-                return code
-
-            cached = machine.cached
-            watched = lambda source, make: cached(source, lambda: counted(make))  # noqa: E731
-            stack.enter_context(patch.object(machine, "cached", watched))
-            if cold:
-                empty = stack.enter_context(tempfile.TemporaryDirectory())
-                stack.enter_context(patch.dict(os.environ, APIS_CACHE=empty))
-                stack.enter_context(patch.object(cpu, "_LIBRARIES", {}))
+        cached = machine.cached
+        watched = lambda source, make: cached(source, lambda: counted(make))  # noqa: E731
+        stack.enter_context(patch.object(machine, "cached", watched))
+        if cold:
+            empty = stack.enter_context(tempfile.TemporaryDirectory())
+            stack.enter_context(patch.dict(os.environ, APIS_CACHE=empty))
+            stack.enter_context(patch.object(cpu, "_LIBRARIES", {}))
         began = time.perf_counter()
         result, seconds = timed(function, *arguments, **options)
         wall, spared = time.perf_counter() - began, math.fsum(builds)

@@ -1,4 +1,4 @@
-"""The fused kernel: its speed beside JAX and release 1, its time to compile, and its noise."""
+"""The fused kernel: its speed beside JAX, its time to compile, and its noise."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,9 +11,10 @@ from scipy import stats
 import apis_torch as apis
 from apis_torch.problem.posing import calling
 from apis_torch.smc.rollout import roll_out
+from apis_torch.smc.sampler import Sampler
+from apis_torch.smc.stepping import FusedStepper
 from benchmarks import ours
 from benchmarks.cases import Case
-from benchmarks.parts.fits import STARTS
 from benchmarks.problems import build
 from benchmarks.report import column, figure, table
 from benchmarks.store import Bench, Job, Result, exported
@@ -27,15 +28,9 @@ _TAILS = (1, 2, 3, 4, 5, 5.5, 6)
 def _rollout(case: Case, particles: int, controller: Any = None, **options: Any) -> Callable:
     """Tracing is left out of the time, as JAX's is."""
     smoother = ours.solve(apis.Smoother, case, controller=controller or "linear")
-    if ours.COMPILES:
-        from apis_torch.smc.sampler import Sampler
-        from apis_torch.smc.stepping import FusedStepper
-
-        with calling(case.model):
-            steering = smoother.controller if controller else None
-            stepper = FusedStepper(Sampler(smoother.problem, steering))
-    else:
-        stepper = smoother.sampler()
+    with calling(case.model):
+        steering = smoother.controller if controller else None
+        stepper = FusedStepper(Sampler(smoother.problem, steering))
 
     def run() -> Any:
         with calling(case.model):
@@ -53,14 +48,15 @@ def step(particles: int, dtype: str) -> Result:
     """Nanoseconds per particle and step: with control, weights, likelihood and stored states."""
     case = build(NETWORK, 0, dtype)
     post = ours.solve(apis.smooth, case, controller="linear", seed=0)
-    assert post.controller.trained and getattr(post.controller, "guides", 1) == 1
+    assert post.controller.trained and post.controller.count == 1 and not post.controller.is_mixed
     (points, states), precision = post.mean.shape, getattr(torch, dtype)
     out = torch.zeros(points, 1, states, particles, dtype=precision)
-    work = {"step": _rollout(case, particles, post.controller, out=out)}
-    if ours.COMPILES:
-        noise = torch.zeros(points - 1, states, particles)
-        work["randn"] = lambda: torch.randn(noise.shape, out=noise)
-        work["walk"] = _rollout(_walk(points - 1, states, precision), particles)
+    noise = torch.zeros(points - 1, states, particles)
+    work = {
+        "step": _rollout(case, particles, post.controller, out=out),
+        "randn": lambda: torch.randn(noise.shape, out=noise),
+        "walk": _rollout(_walk(points - 1, states, precision), particles),
+    }
     return {name: 1e9 * fastest(job) / ((points - 1) * particles) for name, job in work.items()}
 
 
@@ -100,14 +96,13 @@ def _steps(bench: Bench) -> str:
             jobs[dtype, particles] = (
                 Job("parts.kernel.step", "package", "timed", **size),
                 Job("rivals.scan.step", "numpyro", "timed", problem=problem, **size),
-                Job("parts.kernel.step", "release-1", "timed", **size),
             )
     rows = []
-    for key, (new, scan, old) in bench.run(jobs).items():
-        others = (scan, old["step"], new["randn"], new["walk"])
+    for key, (new, scan) in bench.run(jobs).items():
+        others = (scan, new["randn"], new["walk"])
         cells = [f"{figure(time)} ({figure(time / new['step'])}×)" for time in others]
         rows.append([*key, new["step"], *cells])
-    header = ["Type", "Particles", "Our step, in ns per particle", "A jitted JAX scan", "Release 1"]
+    header = ["Type", "Particles", "Our step, in ns per particle", "A jitted JAX scan"]
     return table([*header, "`torch.randn` of its noise", "The kernel's noise alone"], rows)
 
 
@@ -137,34 +132,9 @@ def _whole(bench: Bench) -> Iterator[str]:
     yield f"Two threads give the same numbers as one: {figure(same)}."
 
 
-def _releases(bench: Bench) -> str:
-    def in_turn(function: str, turns: list[list[dict]]) -> list[list[Result]]:
-        found: dict[str, list[Result]] = {"package": [], "release-1": []}
-        for turn in turns:
-            for release, runs in found.items():
-                runs += bench.run([Job(function, release, "timed", **one) for one in turn])
-        return list(found.values())
-
-    nile = [[{"name": "nile", "seed": 7 * k + s} for s in range(7)] for k in bench.seeds(4, 1)]
-    jobs = {"Smoothing `nile`": in_turn("ours.smooth", nile)} | {
-        f"Fitting `{name}`": in_turn(
-            "ours.fit",
-            [[{"name": name, "start": STARTS[name], "seed": s}] for s in bench.seeds(5, 1)],
-        )
-        for name in bench.pick(("volatility",), ("thalamic", "volatility"))
-    }
-    rows = []
-    for label, (new, old) in jobs.items():
-        now, before = (np.median(column(runs, "seconds")) for runs in (new, old))
-        gap = new[0]["log_evidence"] - old[0]["log_evidence"]
-        rows.append([label, now, before, now / before, gap])
-    return table(["Job", "CPU seconds", "Release 1", "Share", "Log-evidence gained"], rows)
-
-
 def report(bench: Bench) -> Iterator[str]:
     yield _steps(bench)
     yield from _whole(bench)
-    yield _releases(bench)
     models = [
         name for name in apis.models.__all__ if hasattr(getattr(apis.models, name), "from_data")
     ]

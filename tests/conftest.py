@@ -36,6 +36,8 @@ def gpu():
     with stand_in() as mode:
         yield mode
         torch.set_default_device(None)
+        # Or torch 2.6 could no longer tell its default device, which Lightning asks for.
+        vars(torch._GLOBAL_DEVICE_CONTEXT).clear()
 
 
 @pytest.fixture(scope="session")

@@ -96,10 +96,11 @@ def scalar_data():
     return apis.Observations([0.0, 0.4, 1.0, 1.3], [0.8, 1.5, -0.4, 0.3])
 
 
-def assert_exact(post, exact, *, slack=0.0, largest_error=0.1):
+def assert_exact(post, exact, *, slack=0.0, largest_error=0.1, spread_error=0.0):
     """The evidence, mean and spread agree within the Monte Carlo error, and that error is small.
 
-    `slack` is the oracle's own error, in nats and in posterior standard deviations.
+    `slack` is the oracle's own error, in nats and in posterior standard deviations. `spread_error`
+    is the relative Monte Carlo error of the spread, where heavy tails make it exceed the mean's.
     """
     assert post.reliable, post.warnings
     assert torch.equal(post.times, exact.times)
@@ -117,6 +118,7 @@ def assert_exact(post, exact, *, slack=0.0, largest_error=0.1):
     assert ((mean - truth).abs() / allowed).max() <= 1
     # Antithetic partners share their square, and tails heavier than a Gaussian's add to its error.
     error = torch.maximum(error, spread / math.sqrt(post.particles))
+    error = torch.maximum(error, spread * spread_error)
     allowed = ERRORS * error + slack * spread + rounding
     assert ((std - spread).abs() / allowed).max() <= 1.5
 

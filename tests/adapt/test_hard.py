@@ -35,9 +35,12 @@ def test_two_rare_crossings_bring_in_the_network_unasked(smooth):
 def test_a_sign_that_is_ambiguous_at_many_times_is_smoothed_exactly(smooth, either_route):
     model, data, dt, t0, _ = build("growth_25")
     post = smooth(model, data, dt=dt, t0=t0)
-    # The other sign is 20 spreads away, so a chance of 1e-4, which no sample resolves, adds 2%.
-    slack = 0.0 if "table" in post.checks[0] else 0.02
-    assert_exact(post, quadrature(model, data, dt, t0, bounds=(-35, 35), points=1500), slack=slack)
+    exact = quadrature(model, data, dt, t0, bounds=(-35, 35), points=1500)
+    # The other sign is some 20 spreads away, so a few paths hold much of a variance.
+    standard = (exact.points - exact.mean) / exact.std
+    kurtosis = (exact.marginals * standard**4).sum(1, keepdim=True)
+    error = ((kurtosis - 1) / (4 * post.ess * post.particles)).sqrt()
+    assert_exact(post, exact, spread_error=0.0 if "table" in post.checks[0] else error)
 
 
 def test_noise_that_grows_with_the_state_is_steered_through(smooth, either_route):

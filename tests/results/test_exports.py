@@ -63,6 +63,11 @@ def test_paths_kept_at_fewer_times_get_an_axis_of_their_own():
     assert found["path_time"].values.tolist() == [0.5, 2.0]
 
 
+def assert_same_data_set(loaded, saved):
+    """pandas 2.2 tells equal dates apart by their unit, so they are compared without an index."""
+    xr.testing.assert_equal(*(one.drop_indexes(one.indexes) for one in (loaded, saved)))
+
+
 @pytest.mark.parametrize("last", ["2020-01-06 03:30:07.25", "2061-07-01 00:00:01"])
 def test_irregular_dates_go_through_netcdf(tmp_path, last):
     dates = pd.to_datetime(["2020-01-01 08:13", "2020-01-02 09:47:11", last], format="ISO8601")
@@ -71,10 +76,10 @@ def test_irregular_dates_go_through_netcdf(tmp_path, last):
     found.to_netcdf(tmp_path / "posterior.nc")
     loaded = xr.load_dataset(tmp_path / "posterior.nc")
     assert (pd.DatetimeIndex(loaded["row_time"].values) == dates).all()
-    xr.testing.assert_equal(loaded, found)
+    assert_same_data_set(loaded, found)
 
 
 def test_the_data_set_goes_through_netcdf(tmp_path):
     found = dated_posterior("Europe/Berlin")[0].to_xarray()
     found.to_netcdf(tmp_path / "posterior.nc", engine="scipy")
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "posterior.nc", engine="scipy"), found)
+    assert_same_data_set(xr.load_dataset(tmp_path / "posterior.nc", engine="scipy"), found)

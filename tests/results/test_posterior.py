@@ -44,6 +44,7 @@ def test_quantiles_need_no_kept_paths(exact):
             call()
 
 
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="NumPy 1 has no weighted quantiles")
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 @pytest.mark.parametrize("equal", [False, True])
 def test_quantiles_are_numpys_inverted_cdf(dtype, equal):

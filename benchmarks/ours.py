@@ -83,7 +83,7 @@ def smooth_case(case: Case, **settings: Any) -> Result:
         return nothing | {"reliable": False, "warnings": [f"raised {error!r}"], "history": []}
     return {
         **{name: getattr(post, name) for name in _FIGURES},
-        **{name: getattr(post, name).numpy() for name in ("mean", "mean_error", "std")},
+        **{name: getattr(post, name).cpu().numpy() for name in ("mean", "mean_error", "std")},
         **times,
         "error": post.log_evidence_error,
         "history": [dict(record) for record in post.history],

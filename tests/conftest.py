@@ -1,4 +1,4 @@
-"""`pytest --device cuda` runs the tests that take the `device` or `smooth` fixture on a GPU."""
+"""`pytest --device cuda` runs, on a GPU, only the tests that need `device`, `smooth` or `gpu`."""
 
 import functools
 import os
@@ -18,6 +18,13 @@ def pytest_configure(config):
     torch.set_num_threads(1)  # the problems are small, and there is one test process per core
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         del os.environ[name]  # in a cluster's job, the command would act on that job
+    if config.getoption("--device") == "cpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or the command would choose a GPU
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--device") != "cpu":
+        items[:] = [item for item in items if "device" in item.fixturenames]
 
 
 @pytest.fixture(scope="session")
@@ -31,13 +38,26 @@ def device(request):
 
 
 @pytest.fixture
-def gpu():
-    """Two stand-ins for CUDA devices, which count the host's waits."""
+def stand_ins():
+    """For two CUDA devices. They count the host's waits."""
     with stand_in() as mode:
         yield mode
-        torch.set_default_device(None)
-        # Or torch 2.6 could no longer tell its default device, which Lightning asks for.
-        vars(torch._GLOBAL_DEVICE_CONTEXT).clear()
+        forget_the_default_device()
+
+
+@pytest.fixture
+def gpu(request, device):
+    """A real one with `--device cuda`, and else a stand-in."""
+    if device.type == "cpu":
+        request.getfixturevalue("stand_ins")
+    yield
+    forget_the_default_device()
+
+
+def forget_the_default_device():
+    torch.set_default_device(None)
+    # Or torch 2.6 could no longer tell its default device, which Lightning asks for.
+    vars(torch._GLOBAL_DEVICE_CONTEXT).clear()
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ from apis_torch.problem.calendar import ALIKE_SPANS, describe_time
 from apis_torch.problem.calls import At, Style
 from apis_torch.problem.findings import Finding
 from apis_torch.problem.problem import Problem
+from apis_torch.problem.seeding import seeded
 from apis_torch.problem.stepping import STEERED, Draws, StepMethod, gaussian_end, recalled_step
 from apis_torch.problem.writes import refusing_writes
 
@@ -65,7 +66,8 @@ class _Watcher(Drawer):
 
     def number(self, kind: Any, slots: slice) -> Tensor:
         self.kinds += [type(kind).__name__, *["spare"] * (kind.width - 1)] * kind[0].shape[-1]
-        noise = torch.randn(kind.width, *kind[0].shape, generator=self.generator).to(self.x)
+        shape = kind.width, *kind[0].shape
+        noise = torch.randn(shape, generator=self.generator, device="cpu").to(self.x)
         if self.generic and not isinstance(kind, kinds.Normal | kinds.Gamma):
             return (noise[0] > 0) * kind.largest().clamp(0.0, 1.0)
         value = kind.draw(list(noise), ())[0]
@@ -83,8 +85,8 @@ class _Watcher(Drawer):
 
     def other(self, law: Distribution, batch: torch.Size, slots: slice) -> Tensor:
         self.kinds += [f"other {type(law).__name__}"] * (slots.stop - slots.start)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(int(torch.randint(2**62, (), generator=self.generator)))
+        seed = int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
+        with seeded(self.x.device, seed):
             return sample_of(law, batch)
 
 
@@ -103,9 +105,10 @@ def _fault(given: dict[str, float]) -> str:
     return f"draws with a {name} of {value:g}, which is negative, too large or undefined. {_KEEP}"
 
 
-def _generators() -> bytes:
+def _generators(device: torch.device) -> bytes:
     """The states of those that a step could use unasked."""
-    return pickle.dumps([torch.get_rng_state().numpy(), np.random.get_state(), random.getstate()])
+    own = torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
+    return pickle.dumps([own.numpy(), np.random.get_state(), random.getstate()])
 
 
 class _Seen(NamedTuple):
@@ -149,7 +152,7 @@ def find_draws(problem: Problem, x: Tensor, explain: Callable[[Exception], Input
     )
     first, tops = step(0, x, 0).watcher, []
     for index in indices:
-        origin, before = problem.emptied(index, x), _generators()
+        origin, before = problem.emptied(index, x), _generators(x.device)
         x, watcher = seen = step(index, origin, index)
         tops.append(seen.largest_labels())
         when = describe_time(float(problem.times[index, 0]), problem.series[0].calendar)
@@ -161,7 +164,9 @@ def find_draws(problem: Problem, x: Tensor, explain: Callable[[Exception], Input
                 "and choose with torch.where or a rate of zero."
             )
         again = step(index, origin, index).end if index in ends else x
-        if not (before == _generators() and torch.equal(x.nan_to_num(), again.nan_to_num())):
+        if not (
+            before == _generators(x.device) and torch.equal(x.nan_to_num(), again.nan_to_num())
+        ):
             raise InputError(
                 "step() takes a random number without draw, so it cannot be weighted. Write "
                 "draw(law) for law.sample(), and draw(Normal(0.0, 1.0)) for torch.randn."

@@ -6,6 +6,7 @@ from torch import Tensor
 from apis_torch.problem.calls import Style
 from apis_torch.problem.posing import calling
 from apis_torch.problem.problem import Problem
+from apis_torch.problem.seeding import seeded
 from apis_torch.problem.variants import Variation
 
 _PLACES = 64
@@ -74,7 +75,7 @@ def vectorises(problem: Problem, variation: Variation, pair: Tensor) -> bool:
         return False
     twice = problem.select([*range(problem.batch)] * 2)
     values = pair.to(problem.like.device).repeat_interleave(problem.batch, 0)
-    with calling(problem.model), torch.no_grad(), torch.random.fork_rng(devices=[]):
+    with calling(problem.model), torch.no_grad(), seeded(problem.like.device, 0):
         try:
             varied = twice.varied(variation, values)
             varied.start().draw(varied.batch, 2), varied.start_moments()

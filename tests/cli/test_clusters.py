@@ -186,7 +186,7 @@ def placed(device=None, **trainer):
     return Placement.of({"trainer": trainer, "device": device}, Launch.detect(trainer))
 
 
-def test_a_gpu_is_chosen_when_there_is_one(gpu):
+def test_a_gpu_is_chosen_when_there_is_one(stand_ins):
     assert placed("cpu").device is placed(accelerator="cpu").device is None
     assert (placed().device, placed("cuda:1").device) == ("cuda:0", "cuda:1")
     assert placed(devices=2).options["devices"] == 2

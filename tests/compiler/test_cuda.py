@@ -1,4 +1,4 @@
-"""The CUDA kernel without a GPU: its logic in Numba's simulator, and its types in the compiler."""
+"""The CUDA kernel: on a GPU if there is one, in Numba's simulator, and in the compiler."""
 
 import os
 import subprocess
@@ -69,6 +69,19 @@ def every_law(dtype, repeats=4):
     model = Chain(step, [1.0] * 11, lambda x: dists.Normal(x[..., :1], 1.0), dtype)
     means = torch.tensor(MEANS, dtype=dtype).repeat(11, repeats)
     return apis.Smoother(model, apis.Observations([5], [0.0]), dt=1, t0=0), means[None]
+
+
+@pytest.mark.parametrize(
+    ("build", "dtype"), [(mixture, F64), (mixture, F32), (counts, F32), (every_law, F64)]
+)
+def test_on_a_gpu_it_agrees_with_torch(device, build, dtype):
+    if device.type != "cuda":
+        pytest.skip("needs --device cuda")
+    smoother, start = build(dtype) if build is every_law else (build(dtype), None)
+    start = None if start is None else start.to(device)
+    particles = 300 if start is None else start.shape[-1]
+    fused = assert_paths_agree(smoother.to(device), particles=particles, start=start)
+    assert fused["end"].is_cuda
 
 
 def as_if_on_a_gpu(patch, device):

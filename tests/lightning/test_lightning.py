@@ -172,9 +172,10 @@ def test_the_trainers_precision_changes_nothing(precision):
 def test_a_trainer_on_a_gpu_runs_a_copy_there(gpu):
     model = Scalar()
     module = SmootherModule(model, scalar_data(), dt=0.2, seed=0, compile=False)
-    fit(module, accelerator="cuda", devices=[1])
+    last = torch.cuda.device_count() - 1
+    fit(module, accelerator="cuda", devices=[last])
     post = module.posterior()
-    assert str(post.mean.device) == "cuda:1" and model.zero.is_cpu
+    assert str(post.mean.device) == f"cuda:{last}" and model.zero.is_cpu
     post.mean, post.mean_error = post.mean.cpu(), post.mean_error.cpu()
     assert_agrees(post, kalman_of(model, scalar_data(), 0.2))
 

@@ -45,7 +45,7 @@ ROLLOUTS = {
 
 
 @pytest.mark.parametrize("name", ROLLOUTS)
-def test_a_rollout_stays_on_the_device_and_never_waits_on_its_way(gpu, name):
+def test_a_rollout_stays_on_the_device_and_never_waits_on_its_way(stand_ins, name):
     model, series, settings = ROLLOUTS[name]
     smoother = apis.Smoother(model().cuda(), series, dt=0.15, compile=False, **settings)
     problem, steering = smoother.problem, smoother.controller
@@ -55,7 +55,7 @@ def test_a_rollout_stays_on_the_device_and_never_waits_on_its_way(gpu, name):
     for controller in (None, steering):
         with calling(problem.model):
             sampler, stops = Sampler(problem, controller), range(problem.points)
-            gpu.waits.clear()
+            stand_ins.waits.clear()
             rollout = roll_out(sampler, 8, stops=stops, islands=2, record=["states", "noises"])
         tensors = [
             rollout.log_weights,
@@ -63,7 +63,7 @@ def test_a_rollout_stays_on_the_device_and_never_waits_on_its_way(gpu, name):
             rollout.generations[1].ancestors,
         ]
         assert all(tensor.is_cuda for tensor in tensors)
-        assert max(gpu.waits.values()) == 1, gpu.waits
+        assert max(stand_ins.waits.values()) == 1, stand_ins.waits
 
 
 def counts():
@@ -110,7 +110,7 @@ def test_more_matrices_than_a_gpu_takes_at_once_are_decomposed(gpu):
     assert torch.allclose(semi_definite(saddle), torch.full_like(saddle, 0.5))
 
 
-def test_constants_that_stay_on_the_device_are_those_that_torch_would_make(gpu):
+def test_constants_that_stay_on_the_device_are_those_that_torch_would_make(stand_ins):
     def make():
         first = torch.tensor([[1, 2.5]]).add_(1)  # which must not change the next
         return (
@@ -122,14 +122,14 @@ def test_constants_that_stay_on_the_device_are_those_that_torch_would_make(gpu):
         )
 
     with constants_on(torch.device("cuda:0")):
-        make(), gpu.waits.clear()
+        make(), stand_ins.waits.clear()
         found = make()
-    assert gpu.waits.total() == 0 and all(x.is_cuda for x in found)
+    assert stand_ins.waits.total() == 0 and all(x.is_cuda for x in found)
     torch.testing.assert_close([x.cpu() for x in found], list(make()))
 
 
 @pytest.mark.parametrize("method", [apis.Auto(0), apis.Paper(iterations=1)], ids=["auto", "paper"])
-def test_no_tensor_of_a_gpu_is_pickled_for_another_rank(gpu, monkeypatch, method):
+def test_no_tensor_of_a_gpu_is_pickled_for_another_rank(stand_ins, monkeypatch, method):
     """It would open a context on the sender's GPU in each receiver. Here the other is an echo."""
     sent = []
 

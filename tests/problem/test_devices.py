@@ -1,4 +1,4 @@
-"""Every route to a GPU, on the stand-in for one."""
+"""Every route to a GPU."""
 
 import cases
 import pytest
@@ -24,15 +24,19 @@ class Stored(Bare):
         return self.start
 
 
-def test_the_stand_in_notices_a_stray_tensor_and_a_wait(gpu):
+def test_the_stand_in_notices_a_stray_tensor_and_a_wait(stand_ins):
     x = torch.ones(3, device="cuda")
     with pytest.raises(RuntimeError, match="one device"):
         x * torch.ones(3)
     with pytest.raises(TypeError, match="NumPy"):
         x.numpy()
-    assert (x[:2] * torch.tensor(2.0)).is_cuda and gpu.waits.total() == 0
+    assert (x[:2] * torch.tensor(2.0)).is_cuda and stand_ins.waits.total() == 0
     bool(x.any()), x[x > 0], x.cpu(), torch.tensor([1.0], device="cuda")
-    assert gpu.waits.total() == 4
+    assert stand_ins.waits.total() == 4
+
+
+def last_gpu():
+    return f"cuda:{torch.cuda.device_count() - 1}"
 
 
 def by_default_device(kind):
@@ -43,7 +47,7 @@ def by_default_device(kind):
 ROUTES = {
     "device=": lambda kind: (kind(), "cuda"),
     "cuda()": lambda kind: (kind().cuda(), None),
-    "to()": lambda kind: (kind().to("cuda:1"), None),
+    "to()": lambda kind: (kind().to(last_gpu()), None),
     "default device": by_default_device,
 }
 
@@ -58,7 +62,7 @@ def test_every_route_leads_to_the_gpu(gpu, route, kind):
     simulated = apis.simulate(post.model, [1.0], dt=0.5, t0=0, seed=0)
     torch.set_default_device(None)
     tensors = (post.mean, post.paths, post.controller.gain, future.paths, simulated.states)
-    assert {str(x.device) for x in tensors} == {"cuda:1" if route == "to()" else "cuda:0"}
+    assert {str(x.device) for x in tensors} == {last_gpu() if route == "to()" else "cuda:0"}
     assert_exact(post, exact)
 
 
@@ -153,7 +157,7 @@ def test_the_step_that_is_chosen_is_the_same_there(gpu):
     assert apis.Smoother(model.cuda(), data, t0=0).dt == on_cpu
 
 
-def test_a_kernel_that_cannot_run_there_says_why(gpu):
+def test_a_kernel_that_cannot_run_there_says_why(stand_ins):
     with pytest.raises(apis.InputError, match=r"compile=True.*(CUDA kernel|cuda)"):
         apis.smooth(Bare(), scalar_data(), dt=0.5, device="cuda", compile=True)
 

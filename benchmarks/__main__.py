@@ -26,6 +26,7 @@ class Part(NamedTuple):
 
 PARTS = {
     "kernel": Part("kernel.report", 14, "the fused kernel: speed, compiling and noise"),
+    "gpu": Part("gpu.report", 6, "the kernel and whole calls on a GPU; only if named"),
     "samplers": Part("samplers.report", 5, "the fit of each law's draws, tails included"),
     "scaling": Part("scaling.report", 3, "time and memory, many series, two processes"),
     "hard": Part("hard.report", 14, "whether the hard problems come out right"),
@@ -83,7 +84,7 @@ def parse() -> argparse.Namespace:
 
 def main() -> None:
     options, failed = parse(), []
-    names = options.parts or [name for name in PARTS if name != "tune"]
+    names = options.parts or [name for name in PARTS if name not in ("gpu", "tune")]
     folder = options.output.resolve()
     bench = Bench(folder, options.cores, options.quick, options.effort, options.only)
     for index, name in enumerate(names):

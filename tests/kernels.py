@@ -2,7 +2,7 @@
 
 import torch
 
-from apis_torch.compiler.cpu import CpuKernel
+from apis_torch.compiler.engine import load_kernel
 from apis_torch.compiler.kernel import Launch, Schedule
 from apis_torch.compiler.program import Routine, trace
 from apis_torch.problem.posing import calling
@@ -12,13 +12,13 @@ from apis_torch.smc.stepping import FusedStepper, Noise, PlainStepper
 NO_STEPS = Schedule(torch.zeros(0, 2, dtype=torch.long), torch.zeros(1, 1, dtype=torch.long))
 
 
-def in_kernel(function, x):
+def in_kernel(function, x, device="cpu"):
     """`function` maps `(1, c, N)` to the same shape."""
     routines = [Routine(lambda at, read: {}), Routine(lambda at, read: {"y": function(read("x"))})]
-    kernel = CpuKernel(trace(routines, {"x": x[..., :1]}, (), 1e5), NO_STEPS)
-    y = torch.empty_like(x)
-    kernel(Launch(0, 0, {"x": x, "y": y}, torch.zeros(1, x.shape[-1], dtype=torch.int32)))
-    return y
+    traced, x = trace(routines, {"x": x[..., :1]}, (), 1e5), x.to(device)
+    y, labels = torch.empty_like(x), x.new_zeros(1, x.shape[-1], dtype=torch.int32)
+    load_kernel(traced, NO_STEPS, x)(Launch(0, 0, {"x": x, "y": y}, labels))
+    return y.cpu()
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ from apis_torch.compiler.program import Program, Routine, Traced, trace
 from apis_torch.compiler.workers import usable_cores
 from apis_torch.errors import InputError, check_count
 
-_COMPILING, _COMPILING_CUDA = 0.15, 3.0  # seconds; Numba also keeps no cache on disk
+_COMPILING, _COMPILING_CUDA = 0.15, 0.3  # seconds
 # Operations for each particle. The second limit is for those who insist.
 _LARGEST_PROFITABLE, _LARGEST = 15_000, 80_000
 TOO_SMALL = "the job is too small to repay compiling"

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from enum import StrEnum
-from operator import attrgetter
 from typing import Any
 
 
@@ -23,7 +22,6 @@ class Kind(StrEnum):
 
 
 LAZY = "lazy"  # the detail of a `select`
-_INPUTS = attrgetter("inputs")
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 # The leaves that differ between particles. The others are `literal`, `constant` and `table`.
 _VARYING_LEAVES = frozenset({"array", "carry", "noise", "lanes"})
@@ -195,13 +193,11 @@ def by_branch(results: Sequence[Node]) -> Branches:
     return dict(branches)
 
 
-def needed_for(
-    results: Iterable[Node], inputs: Callable[[Node], Sequence[Node]] = _INPUTS
-) -> list[Node]:
+def needed_for(results: Iterable[Node]) -> list[Node]:
     """The results and all that they are computed from, in order."""
     found, waiting = set(), list(results)
     while waiting:
         if (node := waiting.pop()) not in found:
             found.add(node)
-            waiting += inputs(node)
+            waiting += node.inputs
     return sorted(found, key=lambda node: node.number)

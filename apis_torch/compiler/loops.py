@@ -1,44 +1,26 @@
 """A program as an LLVM module: loops over blocks of particles, the schedule, and vectors.
 
 The module's one entry is `run(arguments, first_task, end_task)`. A task is one block of one
-series. `arguments` is a list of 64-bit words, laid out as `Slot` says.
+series. `arguments` is a list of 64-bit words, laid out as `Slot` says. A processor takes blocks of
+many particles; a thread of a GPU takes a block of one.
 """
 
 import functools
 from collections.abc import Sequence
-from enum import IntEnum
 
+from apis_torch.compiler.arguments import Slot, array_slot
 from apis_torch.compiler.graph import LAZY, Branches, Kind, Node, by_branch
 from apis_torch.compiler.instructions import BYTES, Writer, inlined
 from apis_torch.compiler.philox import NUMBERS_PER_DRAW, normal_draw, ring_size
 from apis_torch.compiler.program import Program, Store
 from apis_torch.compiler.scalar import real_function
 
-BLOCK = 128  # particles; what they carry, and their noise, then stay in the first cache
-WORDS_PER_ARRAY = 4  # its address, or 0 if it is not wanted, and its strides in bytes
-
-
-class Slot(IntEnum):
-    CONSTANTS = 0
-    SCHEDULE = 1  # pairs of 64-bit words: a routine, and its place in the tables
-    FIRST = 2  # for each series, where in the schedule to begin
-    END = 3
-    SERIES = 4
-    PARTICLES = 5
-    KEY = 6
-    LABELS = 7  # 32 bits for each particle
-    LABELS_STRIDE = 8
-    OPENING = 9  # the places of the first routine and of the last
-    CLOSING = 10
-    TABLES = 11  # their addresses, and after them the arrays
-
-
 _PARAMETERS = (
     "ptr %arguments, ptr %carry, ptr %ring, i64 %place, i64 %series, i64 %first, i64 %count"
 )
 
 
-def module_text(program: Program, vector_bytes: int) -> str:
+def module_text(program: Program, block: int, vector_bytes: int) -> str:
     declarations: set[str] = set()
     doubles = sum(n.varies and n.kind is Kind.DOUBLE for nodes in program.nodes for n in nodes)
     singles = sum(n.varies and n.kind is Kind.SINGLE for nodes in program.nodes for n in nodes)
@@ -46,20 +28,20 @@ def module_text(program: Program, vector_bytes: int) -> str:
     if any(node.detail == LAZY for nodes in program.nodes for node in nodes):
         width *= 2  # a sampler is one long chain, so the processor has room for a second vector
     functions = [
-        _Function(program, width, declarations).routine(f"routine{number}", stores)
+        _Function(program, block, width, declarations).routine(f"routine{number}", stores)
         for number, stores in enumerate(program.routines)
     ]
     if program.noises:
-        functions.append(_Function(program, vector_bytes // 2, declarations).draw())
-    return "\n".join([*sorted(declarations), *functions, _driver(program)])
+        functions.append(_Function(program, block, vector_bytes // 2, declarations).draw())
+    return "\n".join([*sorted(declarations), *functions, _driver(program, block)])
 
 
 class _Function:
     """One loop over the vectors of a block."""
 
-    def __init__(self, program: Program, width: int, declarations: set[str]) -> None:
-        self.program = program
-        self.writer = Writer(width, declarations, self._shared, real_function)
+    def __init__(self, program: Program, block: int, width: int, declarations: set[str]) -> None:
+        self.program, self.block = program, block
+        self.writer = Writer(min(width, block), declarations, self._shared, real_function)
         self._known: dict[str, str] = {}
 
     def _once(self, text: str) -> str:
@@ -89,14 +71,11 @@ class _Function:
         start = self._offset(self._argument(Slot.TABLES + number, "ptr"), entry, table.size * size)
         return self._offset(start, element * size)
 
-    def _array_slot(self, number: int) -> int:
-        return Slot.TABLES + len(self.program.tables) + WORDS_PER_ARRAY * number
-
     def _lanes(self, place: str, detail: object, kind: Kind) -> str:
         """The address of the present vector of something that each particle has."""
         if place == "carry":
             assert isinstance(detail, int)
-            start = self._offset("%carry", 8 * BLOCK * detail)
+            start = self._offset("%carry", 8 * self.block * detail)
         elif place == "noise":
             index = self._once(f"mul i64 %place, {self.program.noises}")
             start = self._ring_row(self._once(f"add i64 {index}, {detail}"))
@@ -106,7 +85,7 @@ class _Function:
             start = self._offset(start, "%first", BYTES[kind])
         else:
             assert isinstance(detail, tuple)
-            slot = self._array_slot(detail[0])
+            slot = array_slot(self.program, detail[0])
             start = self._offset(self._argument(slot, "ptr"), "%first", BYTES[kind])
             for axis, index in enumerate(("%place", "%series", detail[1]), 1):
                 start = self._offset(start, index, self._argument(slot + axis))
@@ -114,7 +93,7 @@ class _Function:
 
     def _ring_row(self, index: str) -> str:
         row = self._once(f"and i64 {index}, {ring_size(self.program.noises) - 1}")
-        return self._offset("%ring", row, 4 * BLOCK)
+        return self._offset("%ring", row, 4 * self.block)
 
     def _compute(self, results: Sequence[Node]) -> list[Node]:
         results = inlined(results)
@@ -135,7 +114,9 @@ class _Function:
                 writer.values[node] = (
                     writer.masked("load", node.kind, address)
                     if node.name in ("array", "lanes")
-                    else writer.emit(f"load {writer.type(node.kind)}, ptr {address}, align 16")
+                    else writer.emit(
+                        f"load {writer.type(node.kind)}, {self._aligned(address, node)}"
+                    )
                 )
             elif node.name == "word":
                 home = writer._homes[node] = writer.emit("alloca i32", False)
@@ -148,9 +129,12 @@ class _Function:
         wide = {"key_low": key, "draw": "%place", "series": "%series"}.get(name)
         return self._once(f"trunc i64 {wide or self._once(f'lshr i64 {key}, 32')} to i32")
 
+    def _aligned(self, address: str, node: Node) -> str:
+        return f"ptr {address}, align {min(BYTES[node.kind] * self.block, 16)}"
+
     def _store(self, node: Node, address: str) -> None:
         value = f"{self.writer.type(node.kind)} {self.writer.operand(node)}"
-        self.writer.inside.append(f"store {value}, ptr {address}, align 16")
+        self.writer.inside.append(f"store {value}, {self._aligned(address, node)}")
 
     def routine(self, name: str, stores: Sequence[Store]) -> str:
         writer, results = self.writer, self._compute([store.node for store in stores])
@@ -161,7 +145,8 @@ class _Function:
             else:
                 arrays.setdefault(detail[0], []).append((detail, node))
         for number, components in arrays.items():
-            wanted = self._once(f"icmp ne i64 {self._argument(self._array_slot(number))}, 0")
+            address = self._argument(array_slot(self.program, number))
+            wanted = self._once(f"icmp ne i64 {address}, 0")
             write, after = writer.fresh(), writer.fresh()
             writer.inside.append(f"br i1 {wanted}, label %{write}, label %{after}")
             writer.begin_block(write)
@@ -201,7 +186,7 @@ class _Function:
         end: ret void }}"""
 
 
-def _driver(program: Program) -> str:
+def _driver(program: Program, block: int) -> str:
     def loaded(name: str, slot: Slot, kind: str) -> str:
         return f"""%{name}_slot = getelementptr i64, ptr %arguments, i64 {slot.value}
         %{name} = load {kind}, ptr %{name}_slot"""
@@ -236,8 +221,8 @@ def _driver(program: Program) -> str:
     declare i64 @llvm.smin.i64(i64, i64)
     define void @run(ptr %arguments, i64 %first_task, i64 %end_task) nounwind {{
     entry:
-    %carry = alloca [{BLOCK * len(program.carried)} x double], align 64
-    %ring = alloca [{BLOCK * ring_size(program.noises)} x float], align 64
+    %carry = alloca [{block * len(program.carried)} x double], align 64
+    %ring = alloca [{block * ring_size(program.noises)} x float], align 64
     %filled = alloca i64
     {loaded("schedule", Slot.SCHEDULE, "ptr")}
     {loaded("firsts", Slot.FIRST, "ptr")}
@@ -245,16 +230,16 @@ def _driver(program: Program) -> str:
     {loaded("particles", Slot.PARTICLES, "i64")}
     {loaded("opening", Slot.OPENING, "i64")}
     {loaded("closing", Slot.CLOSING, "i64")}
-    %rounded_up = add i64 %particles, {BLOCK - 1}
-    %blocks = udiv i64 %rounded_up, {BLOCK}
+    %rounded_up = add i64 %particles, {block - 1}
+    %blocks = udiv i64 %rounded_up, {block}
     br label %tasks
     tasks:
     %task = phi i64 [%first_task, %entry], [%next_task, %task_done]
     %series = udiv i64 %task, %blocks
     %block = urem i64 %task, %blocks
-    %first = mul i64 %block, {BLOCK}
+    %first = mul i64 %block, {block}
     %rest = sub i64 %particles, %first
-    %count = call i64 @llvm.smin.i64(i64 %rest, i64 {BLOCK})
+    %count = call i64 @llvm.smin.i64(i64 %rest, i64 {block})
     %first_at = getelementptr i64, ptr %firsts, i64 %series
     %end_at = getelementptr i64, ptr %ends, i64 %series
     %first_entry = load i64, ptr %first_at

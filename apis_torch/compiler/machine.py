@@ -63,14 +63,15 @@ _machine = functools.cache(Machine)
 
 
 def vector_bytes() -> int:
-    return _guarded(lambda: _machine().vector_bytes)
+    return guarded(lambda: _machine().vector_bytes)
 
 
 def load(text: str, *, optimise: bool = False) -> Loaded:
-    return _guarded(lambda: _machine().load(text, optimise))
+    return guarded(lambda: _machine().load(text, optimise))
 
 
-def _guarded(work: Any) -> Any:
+def guarded(work: Any) -> Any:
+    """LLVM serves one thread at a time."""
     with _LOCK:
         try:
             return work()

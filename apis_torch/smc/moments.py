@@ -22,7 +22,7 @@ def fill_moments(states: Tensor, weights: Tensor, families: Tensor, out: Tensor)
         groups = torch.empty(4, _MOST_GROUPS + 1, dtype=torch.float64)
         _fill_moments(states, weights, families, size, groups, out)
     else:
-        fill_moments_in_torch(states, weights, families, size, out)
+        _fill_moments_in_torch(states, weights, families, size, out)
 
 
 @Native
@@ -66,11 +66,12 @@ def _fill_moments(
             out[2, step, state], out[3, step, state] = of_mean, of_variance
 
 
-def fill_moments_in_torch(
+def _fill_moments_in_torch(
     states: Tensor, weights: Tensor, families: Tensor, size: int, out: Tensor
 ) -> None:
     firsts = torch.searchsorted(families, families[::size].contiguous())
-    weights = weights.double() / weights.sum()
+    weights = weights.double() / weights.sum(dtype=torch.float64)
+    origin = weights.argmax()[None]  # a state that all particles share then has no spread at all
 
     def by_group(terms: Tensor) -> Tensor:
         running = torch.nn.functional.pad(terms.cumsum(-1), (1, 0))
@@ -78,13 +79,15 @@ def fill_moments_in_torch(
 
     shares = by_group(weights)
     for block in time_blocks(len(states), states[0].numel(), states):
-        mean = states[block].double() @ weights
-        deviation = states[block] - mean[..., None]
+        centre = states[block][..., origin].double()
+        deviation = states[block] - centre
+        mean = deviation @ weights
+        deviation -= mean[..., None]
         squares = by_group(deviation.square() * weights)
         variance = squares.sum(-1)
         excess = (squares / variance[..., None] - shares).square().sum(-1).nan_to_num(0.0)
         of_mean = by_group(deviation * weights).square().sum(-1)
-        out[:, block] = torch.stack([mean, variance, of_mean, excess])
+        out[:, block] = torch.stack([centre[..., 0] + mean, variance, of_mean, excess])
 
 
 @Native

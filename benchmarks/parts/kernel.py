@@ -12,7 +12,7 @@ import apis_torch as apis
 from apis_torch.problem.posing import calling
 from apis_torch.smc.rollout import roll_out
 from apis_torch.smc.sampler import Sampler
-from apis_torch.smc.stepping import FusedStepper
+from apis_torch.smc.stepping import FusedStepper, PlainStepper
 from benchmarks import ours
 from benchmarks.cases import Case
 from benchmarks.problems import build
@@ -25,12 +25,15 @@ _BLOCK = (200, 5000)  # steps and particles of noise that are drawn at a time
 _TAILS = (1, 2, 3, 4, 5, 5.5, 6)
 
 
-def _rollout(case: Case, particles: int, controller: Any = None, **options: Any) -> Callable:
+def rollout(
+    case: Case, particles: int, controller: Any = None, plain: bool = False, **options: Any
+) -> Callable:
     """Tracing is left out of the time, as JAX's is."""
     smoother = ours.solve(apis.Smoother, case, controller=controller or "linear")
     with calling(case.model):
         steering = smoother.controller if controller else None
-        stepper = FusedStepper(Sampler(smoother.problem, steering))
+        sampler = Sampler(smoother.problem, steering)
+        stepper = PlainStepper(sampler, "") if plain else FusedStepper(sampler)
 
     def run() -> Any:
         with calling(case.model):
@@ -53,9 +56,9 @@ def step(particles: int, dtype: str) -> Result:
     out = torch.zeros(points, 1, states, particles, dtype=precision)
     noise = torch.zeros(points - 1, states, particles)
     work = {
-        "step": _rollout(case, particles, post.controller, out=out),
+        "step": rollout(case, particles, post.controller, out=out),
         "randn": lambda: torch.randn(noise.shape, out=noise),
-        "walk": _rollout(_walk(points - 1, states, precision), particles),
+        "walk": rollout(_walk(points - 1, states, precision), particles),
     }
     return {name: 1e9 * fastest(job) / ((points - 1) * particles) for name, job in work.items()}
 
@@ -71,7 +74,7 @@ def compile_cold(model: str) -> Result:
 def noise(blocks: int) -> list[tuple[str, float, float, float]]:
     """Statistics of the kernel's draws: what is found, what is expected, and the standard error."""
     torch.manual_seed(0)
-    draw = _rollout(_walk(_BLOCK[0], 1, torch.float32), _BLOCK[1], record=["noises"])
+    draw = rollout(_walk(_BLOCK[0], 1, torch.float32), _BLOCK[1], record=["noises"])
     sums, beyond, neighbours = np.zeros(4), np.zeros(len(_TAILS)), np.zeros(2)
     for _ in range(blocks):
         z = draw().recorded["noises"].view(_BLOCK).double().numpy()

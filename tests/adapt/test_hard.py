@@ -58,7 +58,8 @@ def test_noise_that_grows_with_the_state_is_steered_through(smooth, either_route
 
 def test_a_particle_with_more_noise_is_pulled_less_towards_a_sharp_row(smooth, no_table):
     model, data, dt, t0, _ = build("cir")
-    controller = smooth(model, data, dt=dt, t0=t0, method=apis.Auto(iterations=0)).controller
+    post = smooth(model, data, dt=dt, t0=t0, method=apis.Auto(iterations=0))
+    model, controller = post.model, post.controller
     problem, blunt = pose(model, [data], dt, t0), controller.copy()
     blunt.guides[0].ahead_easing.zero_()
     torch.manual_seed(0)
@@ -85,7 +86,8 @@ def test_many_chaotic_states_are_tracked(chaos, smooth):
 
 def filters_path(problem):
     filtered, _ = first_filter(problem)
-    return filtered.paths.pick(torch.zeros(1, 1, dtype=torch.long)).marginals(filtered.width)
+    first = problem.like.new_zeros(1, 1, dtype=torch.long)
+    return filtered.paths.pick(first).marginals(filtered.width)
 
 
 def test_a_first_path_that_has_lost_track_is_replaced(monkeypatch):

@@ -37,14 +37,15 @@ def steered(model, data, controller="linear", **options):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", CATALOGUE)
-def test_every_catalogue_model_under_its_own_guide(name, dtype):
+def test_every_catalogue_model_under_its_own_guide(name, dtype, device):
     model = getattr(models, name)().to(dtype)
     dt = 1.0 if getattr(model, "discrete_time", False) else 0.02
     data = apis.simulate(model, dt * torch.arange(2.0, 9, 2), dt=dt, t0=0, seed=0).observations
     options = {"dt": dt, "t0": 0, "compile": False}
     method = apis.Auto(iterations=0, target_ess=0)
     post = apis.smooth(model, data, **options, method=method, particles=50, seed=0)
-    assert_paths_agree(apis.Smoother(model, data, dt=dt, t0=0, controller=post.controller))
+    smoother = apis.Smoother(model, data, dt=dt, t0=0, controller=post.controller)
+    assert_paths_agree(smoother.to(device))
 
 
 @pytest.mark.parametrize("scheme", ["euler", "heun", "milstein"])

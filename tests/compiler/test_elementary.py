@@ -33,21 +33,21 @@ def units_in_last_place(found, exact):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", INLINE)
-def test_a_function_is_within_a_few_units_in_the_last_place(name, dtype):
+def test_a_function_is_within_a_few_units_in_the_last_place(name, dtype, device):
     x, function = whole_range(dtype)[None, None], getattr(torch, name)
     exact = function(x)
     if name == "log1p":  # that of torch 2.6 overflows near the largest numbers
         exact = exact.where(x < 1e30, x.log())
-    assert units_in_last_place(in_kernel(function, x), exact).max() <= 4
+    assert units_in_last_place(in_kernel(function, x, device), exact).max() <= 4
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_a_power_is_too(dtype):
+def test_a_power_is_too(dtype, device):
     base = whole_range(dtype)
     exponent = 6 * torch.randn(len(base), generator=torch.Generator().manual_seed(1), dtype=dtype)
     special = torch.cartesian_prod(*[torch.tensor(SPECIAL, dtype=dtype)] * 2).T
     x = torch.cat([torch.stack([base, exponent]), special], 1)[None]
-    found = in_kernel(lambda x: (x[:, :1] ** x[:, 1:]).expand_as(x), x)[:, 0]
+    found = in_kernel(lambda x: (x[:, :1] ** x[:, 1:]).expand_as(x), x, device)[:, 0]
     assert units_in_last_place(found, x[:, 0].double() ** x[:, 1].double()).max() <= 4
 
 
@@ -76,7 +76,7 @@ COMPOSED = {
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_the_other_operations_agree_also_on_nan(dtype):
+def test_the_other_operations_agree_also_on_nan(dtype, device):
     ordinary = 3 * torch.randn(500, generator=torch.Generator().manual_seed(2), dtype=dtype)
     x = torch.cat([ordinary, torch.tensor([0.0, 1.0, -1.0, math.nan], dtype=dtype)])
 
@@ -85,5 +85,5 @@ def test_the_other_operations_agree_also_on_nan(dtype):
 
     x = x.repeat(1, len(COMPOSED), 1)
     tolerance = 2e-6 if dtype == F32 else 1e-13
-    close = in_kernel(each, x).isclose(each(x), tolerance, tolerance, equal_nan=True)
+    close = in_kernel(each, x, device).isclose(each(x), tolerance, tolerance, equal_nan=True)
     assert [name for name, row in zip(COMPOSED, close[0], strict=True) if not row.all()] == []

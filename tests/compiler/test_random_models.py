@@ -130,7 +130,7 @@ BINARY = [
 ]
 
 
-def test_every_operation_alone():
+def test_every_operation_alone(device):
     x = torch.randn(1, 6, 200, dtype=F64, generator=torch.Generator().manual_seed(0))
     x[..., :20] = x[..., :20].round()  # ties and zeros
 
@@ -139,7 +139,7 @@ def test_every_operation_alone():
         return torch.cat([*(f(a) for f in UNARY), *(f(a, b) for f in BINARY)], -1).mT
 
     plain = results(x)
-    fused = in_kernel(results, torch.cat([x, plain[:, 6:]], 1))
+    fused = in_kernel(results, torch.cat([x, plain[:, 6:]], 1), device)
     wrong = ~torch.isclose(fused, plain, rtol=1e-11, atol=1e-11).view(-1, 600).all(1)
     assert not wrong.any(), wrong.nonzero()
 

@@ -88,12 +88,14 @@ LAWS = {
     "LogNormal": (lambda x: dists.LogNormal(x, 0.7), POSITIVE),
     "LogisticNormal": (lambda x: dists.LogisticNormal(x, 0.7), SHARES),
     "LowRankMultivariateNormal": (
-        lambda x: dists.LowRankMultivariateNormal(pair(x), COVARIANCE[:, :1], COVARIANCE[0]),
+        lambda x: dists.LowRankMultivariateNormal(
+            pair(x), COVARIANCE[:, :1].to(x), COVARIANCE[0].to(x)
+        ),
         PAIRS,
     ),
     "MixtureSameFamily": (outliers, [0.3, 4.0, 0.1]),
     "Multinomial": (lambda x: dists.Multinomial(3, logits=pair(x)), [[2, 1], [0, 3], [1, 2]]),
-    "MultivariateNormal": (lambda x: dists.MultivariateNormal(pair(x), COVARIANCE), PAIRS),
+    "MultivariateNormal": (lambda x: dists.MultivariateNormal(pair(x), COVARIANCE.to(x)), PAIRS),
     "NegativeBinomial": (lambda x: dists.NegativeBinomial(3.0, logits=x), COUNT),
     "Normal": (lambda x: dists.Normal(x, 0.7), REAL),
     "OneHotCategorical": (lambda x: dists.OneHotCategorical(logits=pair(x)), ONE_HOT),
@@ -113,7 +115,7 @@ LAWS = {
     "Uniform": (lambda x: dists.Uniform(x - 1, x + 1), REAL),
     "VonMises": (lambda x: dists.VonMises(x, 2.0), [0.8, -0.3, 0.4 + math.tau]),
     "Weibull": (lambda x: dists.Weibull(x.exp(), 1.5), POSITIVE),
-    "Wishart": (lambda x: dists.Wishart(3 + x[..., 0].exp(), COVARIANCE), PAIRS),
+    "Wishart": (lambda x: dists.Wishart(3 + x[..., 0].exp(), COVARIANCE.to(x)), PAIRS),
 }
 # The oracle goes by the declared support, which for the transformed law is the whole line.
 FOR_THE_ORACLE = {"TransformedDistribution": Delayed}

@@ -102,7 +102,7 @@ def test_a_brief_event_gets_a_step_that_resolves_it(smooth):
     data = culled_data(0.1)
     post, fine = smooth(Culled(), data), apis.baselines.kalman(Culled(), data, dt=0.001)
     assert post.reliable and post.warnings == []
-    assert (post.mean[-1] - fine.mean[-1]).abs() < 0.3 * fine.std[-1]
+    assert (post.mean[-1].cpu() - fine.mean[-1]).abs() < 0.3 * fine.std[-1]
     coarse = apis.baselines.kalman(Culled(), data, dt=0.1)
     assert (coarse.mean[-1] - fine.mean[-1]).abs() > 5 * fine.std[-1]
 

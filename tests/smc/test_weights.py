@@ -56,9 +56,9 @@ def test_a_poor_controller_with_a_shifted_start_agrees_with_kalman(noise, shaped
 @pytest.mark.parametrize("anticipates", [False, True])
 def test_a_poor_controller_under_state_dependent_noise_agrees_with_quadrature(anticipates, device):
     model = Scalar(drift=lambda x: x - x**3, noise=lambda x: 0.8 + 0.3 * x.tanh())
+    exact = quadrature(model, scalar_data(), 0.1)
     smoother = spoiled(model, scalar_data(), device)
     smoother.controller.guides[0].anticipates = anticipates
-    exact = quadrature(model, scalar_data(), 0.1)
     assert_exact(smoother.posterior(60_000, seed=0), exact, largest_error=0.04)
 
 

@@ -16,7 +16,7 @@ from apis_torch.problem.densities import (
     log_density,
     per_channel,
 )
-from apis_torch.problem.model import accumulator_positions
+from apis_torch.problem.model import accumulator_positions, map_tensors
 
 DRAWS_FOR_MOMENTS = 2048
 
@@ -39,6 +39,8 @@ class Start:
     """States are `(..., n, N)`, in the dtype and on the device of `like`."""
 
     def __init__(self, initial: Distribution | Tensor, like: Tensor) -> None:
+        if not like.is_cpu:  # it may be made of tensors that did not move with the model
+            initial = map_tensors(initial, lambda tensor: tensor.to(like.device))
         self.like = like
         self.point = initial.to(like) if isinstance(initial, Tensor) else None
         self.law: Any = None if isinstance(initial, Tensor) else per_channel(initial)

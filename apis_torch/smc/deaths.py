@@ -25,11 +25,14 @@ def is_sound(x: Tensor) -> Tensor:
 
 def mend(values: Tensor) -> None:
     """In `(..., B, c, N)`, a path that is not finite becomes a copy of a sound one."""
-    limit = overflow_limit(values)
-    broken = ~is_sound(values).reshape(-1, *values.shape[-3::2]).all(0)
+    if not values.numel():
+        return
+    # A GPU does this after every block, so nothing as large as the values is made.
+    limit, axes = overflow_limit(values), (*range(values.ndim - 3), -2)
+    broken = ~(torch.maximum(values.amax(axes), -values.amin(axes)) < limit)
     sound = (~broken).to(torch.uint8).argmax(1, keepdim=True)
     stand_in = take(values, sound).nan_to_num(0.0).clamp(-limit, limit)
-    values.copy_(torch.where(broken[:, None], stand_in, values))
+    torch.where(broken[:, None], stand_in, values, out=values)
 
 
 @Native

@@ -66,8 +66,8 @@ def report(bench: Bench) -> Iterator[str]:
         }
     )
     runs = [judge(*pair) for pair in pairs.values()]
-    counts = (f"{column(runs, what).sum():.0f} {what}" for what in ("reliable", "right", "wrong"))
-    yield f"Of {len(runs)} hard problems: {', '.join(counts)}."
+    reliable, right = (int(column(runs, what).sum()) for what in ("reliable", "right"))
+    yield f"Of {len(runs)} hard problems, {reliable} are reliable and {right} are right."
     sizes = bench.pick([4000], [4000, 100_000, 1_000_000])
     steps = bench.run(
         {

@@ -66,6 +66,13 @@ def test_every_route_leads_to_the_gpu(gpu, route, kind):
     assert_exact(post, exact)
 
 
+def test_a_start_that_stayed_on_the_cpu_is_brought_along(gpu):
+    model, start = Bare(), dists.Uniform(torch.zeros(1), 1.0)
+    model.initial = lambda: start
+    post = apis.smooth(model, scalar_data(), dt=0.5, **ON_GPU)
+    assert start.low.is_cpu and post.mean.is_cuda and 0 < post.mean[0] < 1 and post.reliable
+
+
 def test_a_model_comes_back_and_the_device_option_leaves_it_alone(gpu):
     model = Stored()
     apis.smooth(model, scalar_data(), dt=0.5, particles=10, **ON_GPU)

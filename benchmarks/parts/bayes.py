@@ -107,7 +107,9 @@ def _jobs(bench: Bench, name: str) -> dict[str, Any]:
         "NUTS": dict(zip(map(_label, NUTS[name]), nuts, strict=True)),
         "PMMH": dict(zip(map(_label, PMMH[name]), pmmh, strict=True)),
         "exact": exact if name == "volatility" else None,
-        "ours": Job("parts.bayes.posterior", load="timed", **given),
+        "ours": [
+            Job("parts.bayes.posterior", load="timed", seed=s, **given) for s in bench.seeds(5, 1)
+        ],
     }
 
 
@@ -119,8 +121,11 @@ def report(bench: Bench) -> Iterator[str]:
     speeds, agreement, notes = [], [], []
     jobs = {name: _jobs(bench, name) for name in bench.among(NUTS)}
     for name, found in bench.in_turns(jobs).items():
-        own, best = _moments(found["ours"]), {}
-        speeds.append([f"`{name}`", "`fit_bayes`", own["least"], own["seconds"], own["rate"], ""])
+        ranked, best = sorted(map(_moments, found["ours"]), key=lambda run: run["rate"]), {}
+        own = ranked[len(ranked) // 2]
+        for label, run in (("median", own), ("slowest", ranked[0])):
+            figures = run["least"], run["seconds"], run["rate"]
+            speeds.append([f"`{name}`", f"`fit_bayes`, {label} seed", *figures, ""])
         for method in ("NUTS", "PMMH"):
             runs = {label: _moments(run) for label, run in found[method].items()}
             best[method] = max(runs.values(), key=lambda run: run["rate"], default=None)

@@ -14,9 +14,13 @@ def _runs(name: str, seeds: range, **settings: Any) -> list[Job]:
 
 def _errors(bench: Bench) -> str:
     problems = [("nile", None), ("volatility", None), ("thalamic", 1000), ("thalamic", 128)]
+    untabled = {"controller": "linear"}  # or there would be no Monte Carlo error to judge
     results = bench.run(
         {
-            (name, size): (_runs(name, bench.seeds(50, 4), particles=size), reference(name))
+            (name, size): (
+                _runs(name, bench.seeds(50, 4), particles=size, **untabled),
+                reference(name),
+            )
             for name, size in problems
             if name in bench.among(dict(problems))
         }

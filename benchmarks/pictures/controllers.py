@@ -33,8 +33,8 @@ def learned_control(case: cases.Case, posterior: apis.Posterior) -> Tensor:
     sampler = Sampler(smoother.problem, smoother.controller)
     problem, x, controls = sampler.problem, STATES.float()[None, None], []
     for step in range(problem.points - 1):
-        _, laws = sampler.steering.laws(step, x, problem.step(step, x))
-        controls.append(laws[-1].draw(torch.zeros_like(x))[0, -1, 0] / case.dt**0.5)
+        law = sampler.proposals(step, x, problem.step(step, x))[-1]
+        controls.append(law.transform(torch.zeros_like(x)[:, None])[0, -1, 0] / case.dt**0.5)
     return torch.stack(controls)
 
 
@@ -42,7 +42,7 @@ def learned_control(case: cases.Case, posterior: apis.Posterior) -> Tensor:
 def main() -> None:
     case = cases.double_well(torch.float32)
     panels = {}
-    for name, label in (("linear", "Linear"), ("auto", "Default")):
+    for name, label in (("linear", "Linear"), ("mlp", "Neural")):
         post = solve(apis.smooth, case, controller=name, resample=False, seed=0)
         panels[f"{label}: ESS {post.ess:.2f}"] = learned_control(case, post)
     panels["Exact"] = exact_control(case, len(post.times) - 1)

@@ -4,12 +4,13 @@ import functools
 
 import pytest
 import torch
-from exactness import F32, Plane, Scalar, assert_exact, plane_data
+from exactness import F32, Plane, Scalar, assert_exact, plane_data, scalar_data
 from oracles import kalman_of, quadrature
 from torch import nn
 from torch.distributions import Normal
 
 import apis_torch as apis
+from apis_torch.adapt.builders import regressed
 
 WELL = Scalar(
     start=lambda zero: Normal(zero - 1, 0.05),
@@ -75,6 +76,20 @@ def test_a_deep_basis_works_on_several_states(smooth):
     assert post.controller.nonlinear and post.controller.gain.shape[-2:] == (1, 2 + 5)
     assert controller.gain.numel() == 0
     assert_exact(post, kalman_of(model, plane_data(), 0.05))
+
+
+def test_a_neural_guide_that_does_harm_is_dropped(smooth, monkeypatch):
+    def flat(problem, floors, states):
+        guide = fitted(problem, floors, states)
+        guide.later.zero_(), guide.onwards.zero_()
+        return guide
+
+    fitted = regressed.neural_guide
+    monkeypatch.setattr(regressed, "neural_guide", flat)
+    model = Scalar(law=lambda x: Normal(x + 0.2 * x.tanh(), 0.1))
+    method = apis.Auto(iterations=1, target_ess=1.0)
+    post = smooth(model, scalar_data(), dt=0.1, controller="mlp", method=method, resample=False)
+    assert not post.history[-1]["shares/neural"] and post.ess > 0.9
 
 
 @pytest.mark.parametrize("basis", ["linear", "mlp", "local_linear", "own"])

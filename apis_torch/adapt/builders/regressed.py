@@ -13,7 +13,7 @@ from torch import Tensor
 
 from apis_torch.adapt.heating import Heated
 from apis_torch.adapt.mixing import Survey
-from apis_torch.adapt.trials import Attempt, Offer, Trials
+from apis_torch.adapt.trials import Attempt, Offer, Trial, Trials
 from apis_torch.guides.bases import MLPBasis
 from apis_torch.guides.neural import LAYER, Layer, NeuralGuide
 from apis_torch.guides.proposal import Frame, step_noise
@@ -93,12 +93,18 @@ class Regressed:
         trials.spent += offer.cost if (offer := self.offer(trials)) else 0.0
         attempt = survey.attempt(kept=[survey.mixture.count] * _insists(trials))
         lacking = not any(isinstance(one, NeuralGuide) for one in state.best.mixture.guides)
-        exposed = math.inf if _insists(trials) and lacking else attempt.exposed
+        wanted = _insists(trials) and lacking and not _does_harm(attempt.trial, state.best)
+        exposed = math.inf if wanted else attempt.exposed
         return attempt._replace(exposed=exposed, note=(trials.note(self) or 0) + 1)
 
 
 def _insists(trials: Trials) -> bool:
     return isinstance(getattr(trials.best.mixture, "basis", None), MLPBasis)
+
+
+def _does_harm(new: Trial | None, old: Trial) -> bool:
+    """Its cost does not count, since the user asked for it."""
+    return new is None or new.worst > old.worst * math.exp(3 * math.hypot(new.noise, old.noise))
 
 
 def _unbroken(rollout: Rollout) -> Tensor:

@@ -51,7 +51,7 @@ def report(bench: Bench) -> Iterator[str]:
 
 def fit(bench: Bench) -> Iterator[str]:
     """From the published parameters, on all cores."""
-    limit = bench.pick({"iterations": 1, "particles": 500}, {})
+    limit = bench.pick({"iterations": 1, "particles": 500}, {"max_seconds": 2400})
     found = bench.run(Job("ours.fit", load="whole", name="dhaka", start={}, **limit))
     header = ["Parameters", "Log-likelihood", "Published median", "Best"]
     row = [sum(np.size(x) for x in found["estimates"].values())]

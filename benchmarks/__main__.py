@@ -47,7 +47,7 @@ PARTS = {
     "calibration": Part("calibration.report", 3, "reported against real errors"),
     "ablation": Part("ablation.report", 4, "what each part of the default method buys"),
     "controllers": Part("controllers.report", 3, "each controller's ESS, and several modes"),
-    "dhaka": Part("dhaka.report", 25, "cholera in Dhaka, beside pypomp"),
+    "dhaka": Part("dhaka.report", 15, "cholera in Dhaka, beside pypomp"),
     "dhaka-fit": Part("dhaka.fit", 42, "the fit of that model"),
     "bayes": Part("bayes.report", 7, "posteriors over parameters, beside NUTS and PMMH"),
     "bayes-ranks": Part("bayes.ranks", 3, "their simulation-based calibration"),

@@ -62,6 +62,17 @@ class Writer:
     def type(self, kind: str, varies: bool = True) -> str:
         return f"<{self.width} x {kind}>" if varies else str(kind)
 
+    def constant(self, kind: str, text: object, varies: bool) -> str:
+        return f"splat ({kind} {text})" if varies else str(text)
+
+    def suffix(self, kind: Kind, varies: bool) -> str:
+        return f"v{self.width}{_SUFFIXES[kind]}" if varies else _SUFFIXES[kind]
+
+    def existing(self, left: str) -> str:
+        """The instruction that tells which lanes hold one of the particles that are `left`."""
+        order = ", ".join(f"i32 {lane}" for lane in range(self.width))
+        return f"icmp slt {self.type('i32')} <{order}>, {self.spread(left, 'i32')}"
+
     def fresh(self) -> str:
         self._count += 1
         return f"v{self._count}"
@@ -102,8 +113,7 @@ class Writer:
     def operand(self, node: Node, varies: bool = True) -> str:
         """A node's value, as a vector if it `varies` and else as a scalar."""
         if node.name == "literal":
-            text = _literal(node.value, node.kind)
-            return f"splat ({node.kind} {text})" if varies else text
+            return self.constant(node.kind, _literal(node.value, node.kind), varies)
         if node.varies or not varies:
             if node not in self.values:
                 self.values[node] = self.emit(f"load {node.kind}, ptr {self.address(node)}", False)
@@ -140,13 +150,13 @@ class Writer:
     def _special(self, node: Node, values: list[str], typed: list[str]) -> str:
         name, kind, varies = node.name, node.kind, node.varies
         if name in _INTRINSICS:
-            suffix = f"v{self.width}{_SUFFIXES[kind]}" if varies else _SUFFIXES[kind]
-            return self.call(f"llvm.{name}.{suffix}", self.type(kind, varies), typed, varies)
+            function = f"llvm.{name}.{self.suffix(kind, varies)}"
+            return self.call(function, self.type(kind, varies), typed, varies)
         if name == "high_product":
             wide = self.type("i64", varies)
             a, b = (self.emit(f"zext {value} to {wide}", varies) for value in typed)
             product = self.emit(f"mul {wide} {a}, {b}", varies)
-            high = self.emit(f"lshr {wide} {product}, {'splat (i64 32)' if varies else 32}", varies)
+            high = self.emit(f"lshr {wide} {product}, {self.constant('i64', 32, varies)}", varies)
             return self.emit(f"trunc {wide} {high} to {self.type(kind, varies)}", varies)
         if name in ("power_of_two", "exponent", "significand"):
             return self._from_bits(name, kind, typed[0], varies)
@@ -164,10 +174,7 @@ class Writer:
         precision, whole = PRECISIONS[kind], f"i{8 * BYTES[kind]}"
         real, bits = self.type(kind, varies), self.type(whole, varies)
         emit = functools.partial(self.emit, inside=varies)
-
-        def constant(of: str, number: object) -> str:
-            return f"splat ({of} {number})" if varies else str(number)
-
+        constant = functools.partial(self.constant, varies=varies)
         shift = constant(whole, precision.fraction_bits)
         if name == "power_of_two":  # the sum has the biased exponent in its last bits
             offset = _literal(1.5 * 2.0**precision.fraction_bits + precision.bias, kind)
@@ -190,8 +197,11 @@ class Writer:
         found = self.emit(
             f"getelementptr {kind}, ptr {self.address(node)}, {whole} {place}", varies
         )
-        if not varies:
-            return self.emit(f"load {kind}, ptr {found}", False)
+        return (
+            self._gathered(kind, found) if varies else self.emit(f"load {kind}, ptr {found}", False)
+        )
+
+    def _gathered(self, kind: Kind, found: str) -> str:
         function = f"llvm.masked.gather.v{self.width}{_SUFFIXES[kind]}.v{self.width}p0"
         places = [f"{self.type('ptr')} {found}", f"i32 {BYTES[kind]}"]
         rest = [f"{self.type('i1')} splat (i1 true)", f"{self.type(kind)} poison"]
@@ -249,15 +259,52 @@ class Writer:
         vector, flags = self.type(kind), self.type("i1")
         origin, branch, after = self.block, self.fresh(), self.fresh()
         mask = self.emit(f"and {flags} {mask}, %exists")
-        needed = self.call(f"llvm.vector.reduce.or.v{self.width}i1", "i1", [f"{flags} {mask}"])
         weights = f'!prof !{{!"branch_weights", i32 1, i32 {odds}}}'
-        self.inside.append(f"br i1 {needed}, label %{branch}, label %{after}, {weights}")
+        self.inside.append(f"br i1 {self._any(mask)}, label %{branch}, label %{after}, {weights}")
         self.begin_block(branch)
         chosen = self.emit(f"select {flags} {mask}, {vector} {write(mask)}, {vector} {usual}")
         last = self.block
         self.inside.append(f"br label %{after}")
         self.begin_block(after)
         return self.emit(f"phi {vector} [{usual}, %{origin}], [{chosen}, %{last}]")
+
+    def _any(self, mask: str) -> str:
+        function = f"llvm.vector.reduce.or.v{self.width}i1"
+        return self.call(function, "i1", [f"{self.type('i1')} {mask}"])
+
+
+class ScalarWriter(Writer):
+    """For one particle at a time. LLVM can abort on vectors of one lane."""
+
+    def type(self, kind: str, varies: bool = True) -> str:
+        return str(kind)
+
+    def constant(self, kind: str, text: object, varies: bool) -> str:
+        return str(text)
+
+    def suffix(self, kind: Kind, varies: bool) -> str:
+        return _SUFFIXES[kind]
+
+    def existing(self, left: str) -> str:
+        return f"icmp slt i32 0, {left}"
+
+    def spread(self, scalar: str, kind: str) -> str:
+        return scalar
+
+    def masked(self, action: str, kind: Kind, address: str, stored: str = "") -> str:
+        if action == "load":
+            return self._gathered(kind, address)
+        self.inside.append(f"store {kind} {stored}, ptr {address}")
+        return ""
+
+    def _gathered(self, kind: Kind, found: str) -> str:
+        return self.emit(f"load {kind}, ptr {found}")
+
+    def _one_by_one(self, name: str, kind: Kind, values: list[str], mask: str, usual: str) -> str:
+        return self.emit(f"call {kind} @{name}({', '.join(f'{kind} {x}' for x in values)})")
+
+    def _any(self, mask: str) -> str:
+        return mask
 
 
 def _type_of(argument: str) -> str:

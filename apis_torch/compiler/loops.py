@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from apis_torch.compiler.arguments import Slot, array_slot
 from apis_torch.compiler.graph import LAZY, Branches, Kind, Node, by_branch
-from apis_torch.compiler.instructions import BYTES, Writer, inlined
+from apis_torch.compiler.instructions import BYTES, ScalarWriter, Writer, inlined
 from apis_torch.compiler.philox import NUMBERS_PER_DRAW, normal_draw, ring_size
 from apis_torch.compiler.program import Program, Store
 from apis_torch.compiler.scalar import real_function
@@ -41,7 +41,9 @@ class _Function:
 
     def __init__(self, program: Program, block: int, width: int, declarations: set[str]) -> None:
         self.program, self.block = program, block
-        self.writer = Writer(min(width, block), declarations, self._shared, real_function)
+        writer = ScalarWriter if block == 1 else Writer
+        self.writer = writer(min(width, block), declarations, self._shared, real_function)
+        self.writer.inside.append(f"%exists = {self.writer.existing('%left')}")
         self._known: dict[str, str] = {}
 
     def _once(self, text: str) -> str:
@@ -165,8 +167,7 @@ class _Function:
         return self._text("draw")
 
     def _text(self, name: str) -> str:
-        writer, words = self.writer, self.writer.type("i32")
-        order = ", ".join(f"i32 {lane}" for lane in range(writer.width))
+        writer = self.writer
         before, inside = "\n".join(writer.before), "\n".join(writer.inside)
         return f"""define internal void @{name}({_PARAMETERS}) nounwind {{
         entry:
@@ -176,9 +177,6 @@ class _Function:
         %lane = phi i64 [0, %entry], [%next, %{writer.block}]
         %wide_left = sub i64 %count, %lane
         %left = trunc i64 %wide_left to i32
-        %one_left = insertelement {words} poison, i32 %left, i32 0
-        %all_left = shufflevector {words} %one_left, {words} poison, {words} zeroinitializer
-        %exists = icmp slt {words} <{order}>, %all_left
         {inside}
         %next = add i64 %lane, {writer.width}
         %more = icmp slt i64 %next, %count

@@ -12,7 +12,7 @@ from test_agreement import steered
 from torch import distributions as dists
 
 import apis_torch as apis
-from apis_torch.compiler import cpu, machine, ptx
+from apis_torch.compiler import cpu, ptx
 from apis_torch.compiler.engine import Engine
 from apis_torch.compiler.graph import NotCompilable
 from apis_torch.problem.devices import moved
@@ -94,10 +94,6 @@ def test_blocks_of_one_particle_draw_the_same_noise_and_agree_with_torch(name, m
     usual = on_both_paths(smoother, **options)[0]
     monkeypatch.setattr(cpu, "BLOCK", 1)
     monkeypatch.setattr(cpu, "_LIBRARIES", {})
-    # LLVM aborts on AVX-512's masks of one lane.
-    plain = machine.Machine()
-    plain.options["features"] = plain.options["features"].replace("+avx512", "-avx512")
-    monkeypatch.setattr(machine, "_machine", lambda: plain)
     single = assert_paths_agree(smoother, **options)
     torch.testing.assert_close(single["states"], usual["states"], rtol=1e-9, atol=1e-4)
 

@@ -48,7 +48,7 @@ PARTS = {
     "ablation": Part("ablation.report", 4, "what each part of the default method buys"),
     "controllers": Part("controllers.report", 3, "each controller's ESS, and several modes"),
     "dhaka": Part("dhaka.report", 15, "cholera in Dhaka, beside pypomp"),
-    "dhaka-fit": Part("dhaka.fit", 42, "the fit of that model"),
+    "dhaka-fit": Part("dhaka.fit", 29, "the fit of that model"),
     "bayes": Part("bayes.report", 7, "posteriors over parameters, beside NUTS and PMMH"),
     "bayes-ranks": Part("bayes.ranks", 3, "their simulation-based calibration"),
     "fits": Part("fits.report", 1, "fits and gradients, against exact answers"),

@@ -107,8 +107,10 @@ def _fault(given: dict[str, float]) -> str:
 
 def _generators(device: torch.device) -> bytes:
     """The states of those that a step could use unasked."""
-    own = torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
-    return pickle.dumps([own.numpy(), np.random.get_state(), random.getstate()])
+    states = [torch.get_rng_state().numpy(), np.random.get_state(), random.getstate()]
+    if device.type == "cuda":
+        states.append(torch.cuda.get_rng_state(device).numpy())
+    return pickle.dumps(states)
 
 
 class _Seen(NamedTuple):

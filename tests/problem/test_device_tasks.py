@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from chains import drawing, exact_chain
+from chains import Chain, drawing, exact_chain
 from exactness import ERRORS, F64, NAN, Plane, Scalar, assert_exact, plane_data, scalar_data
 from fit_models import Plain, Reverting, simulated
 from oracles import kalman_of, quadrature
@@ -36,6 +36,14 @@ def test_counts(there, either_route):
     post = there(apis.smooth, drawing(law), data, dt=1, t0=0, particles=20_000)
     assert post.mean.is_cuda and post.reliable
     assert_exact(post, exact_chain(law, torch.arange(60, dtype=F64), 1.0, ys), slack=1e-4)
+
+
+@pytest.mark.parametrize("where", ["cpu", "cuda"])
+def test_a_number_taken_without_draw_is_refused_from_either_generator(gpu, where):
+    """It is too rare to show in the states."""
+    model = Chain(lambda x, draw, t: x + (torch.rand((), device=where) < 1e-9))
+    with pytest.raises(apis.InputError, match="without draw"):
+        apis.smooth(model, apis.Observations([1], [2.0]), dt=1, t0=0, device="cuda")
 
 
 def test_a_table(there):
